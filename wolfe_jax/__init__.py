@@ -1,0 +1,21 @@
+"""Exact, differentiable solutions of batches of small convex quadratic programs, in JAX."""
+
+from . import io, reference
+from ._api import cold_basis, solve
+from ._path import Path, solve_path
+from ._problem import Problem, from_general_form, to_canonical
+from ._solution import Solution, Status
+
+__all__ = [
+    "Path",
+    "Problem",
+    "Solution",
+    "Status",
+    "cold_basis",
+    "from_general_form",
+    "io",
+    "reference",
+    "solve",
+    "solve_path",
+    "to_canonical",
+]

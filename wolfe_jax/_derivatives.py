@@ -1,0 +1,162 @@
+"""Derivatives of a solution, by the implicit function theorem at its basis.
+
+With the basis fixed, the optimality conditions are one symmetric linear system in `x` and the
+multipliers. A tangent solves it for another right-hand side; `lax.custom_linear_solve` supplies
+the transpose and the higher orders.
+"""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from . import _batching, _smoothing
+from ._kernels import Fields, LinearSolve, sizes, split_multipliers
+from ._pivoting.program import NO_LIMIT, PINNED, is_held
+from ._schedules import MATRICES, Arrays, Kernel
+from ._solution import Status
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def solve(kernel: Kernel, smoothing: float, arrays: Arrays) -> Fields:
+    """Run a method on a batch, differentiably."""
+    return Fields(*_batching.run(kernel, arrays))
+
+
+def _jvp(
+    kernel: Kernel, smoothing: float, primals: tuple[Arrays], tangents: tuple[Arrays]
+) -> tuple[Fields, Fields]:
+    (arrays,), (given,) = primals, tangents
+    moving = {
+        name: v
+        for name, v in given.items()
+        if not isinstance(v, SymbolicZero) and name != "warm_start"
+    }
+    fields = solve(kernel, smoothing, arrays)
+    ok = fields.status == int(Status.OPTIMAL)
+    # A failed problem's NaN would survive being multiplied by zero.
+    x = jnp.where(ok[..., None], fields.x, 0)
+    w = jnp.where(ok[..., None], jnp.concatenate([fields.z_box, fields.y, fields.z], -1), 0)
+    with jax.numpy_rank_promotion("allow"):
+        if smoothing:
+            dx, dw, objective = _smoothing.tangents(arrays, moving, ok, x, w, smoothing)
+        else:
+            dx, dw, objective = _tangents(arrays, moving, ok, x, w, fields.basis)
+    y, z, z_box = split_multipliers(dw, *sizes(arrays)[:2])
+    zeros = Fields(*map(_zero_tangent, fields))
+    return fields, zeros._replace(x=dx, objective=objective, y=y, z=z, z_box=z_box)
+
+
+solve.defjvp(_jvp, symbolic_zeros=True)
+
+
+def _zero_tangent(X: Array) -> Any:
+    return jnp.zeros_like(X) if X.dtype.kind == "f" else np.zeros(X.shape, jax.dtypes.float0)
+
+
+def _tangents(
+    arrays: Arrays, moving: Arrays, ok: Array, x: Array, w: Array, basis: Array
+) -> tuple[Array, Array, Array]:
+    """The tangents of `x`, the multipliers and the objective."""
+    n, m, _ = sizes(arrays)
+    finite = {
+        name: jnp.where(jnp.isfinite(X), X, 0) for name, X in arrays.items() if name in MATRICES
+    }
+    basis = jnp.where(ok[..., None], basis, 0)
+    # Limits that coincide may be held under either name; the multiplier says which one binds.
+    upper = jnp.where(w == 0, basis > 0, w > 0)
+    at_limit = (basis != 0) & (basis != PINNED)
+    sides = [_stack(moving, names, x, w) for names in (("ub", "b", "h"), ("lb", "b", "h_lower"))]
+    gap = jnp.where(at_limit, jnp.where(upper, *sides) - _rows(moving, x, w), 0)
+
+    bend = _curvature(moving, x)
+    linear = moving.get("q", jnp.zeros_like(x))
+    gradient = bend + linear + _forces(moving, x, w)
+    objective = (x * (bend / 2 + linear)).sum(-1) - (w * gap).sum(-1)
+    paid = jnp.zeros_like(w)
+    if "penalty" in moving:
+        side = jnp.where((basis == 2) | (basis == -2), jnp.sign(basis), 0).astype(x.dtype)
+        paid = side * _stack(moving, ("", "", "penalty"), x, w)
+        limits = {
+            name: jnp.where(jnp.abs(X) < NO_LIMIT, X, 0)
+            for name, X in arrays.items()
+            if name in ("h", "h_lower")
+        }
+        limit = jnp.where(
+            side > 0, *(_stack(limits, ("", "", name), x, w) for name in ("h", "h_lower"))
+        )
+        objective += (paid * (_rows(finite, x, w) - limit)).sum(-1)
+        gradient += _forces(finite, x, paid)
+
+    held = is_held(basis)
+    dx, dw = _solve_at_basis(arrays, finite, ok, basis, (-gradient, jnp.where(held, gap, 0)))
+    return dx, dw + paid, jnp.where(ok, objective, 0)
+
+
+def _solve_at_basis(
+    arrays: Arrays, finite: Arrays, ok: Array, basis: Array, right: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    n, held = sizes(arrays)[0], is_held(basis)
+
+    def product(point: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, w = point
+        forces = jnp.where(held, w, 0)
+        values = _rows(finite, x, w) + jnp.concatenate([x, jnp.zeros_like(w[..., n:])], -1)
+        return _curvature(finite, x) + forces[..., :n] + _forces(finite, x, forces), jnp.where(
+            held, values, w
+        )
+
+    def inverse(_: Any, right: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrices = {name: X for name, X in arrays.items() if name in MATRICES}
+        vectors = {"q": -right[0], "inputs": jnp.where(held, right[1], 0), "basis": basis}
+        x, w = _batching.run(LinearSolve(), matrices | vectors)
+        return jnp.where(ok[..., None], x, 0), jnp.where(
+            ok[..., None], jnp.where(held, w, right[1]), 0
+        )
+
+    return lax.custom_linear_solve(product, right, inverse, symmetric=True)
+
+
+def _times(M: Array, v: Array, transposed: bool = False) -> Array:
+    return jnp.einsum(
+        "...ji,...j->...i" if transposed else "...ij,...j->...i", M, v, precision="highest"
+    )
+
+
+def _curvature(matrices: Arrays, x: Array) -> Array:
+    if "P" not in matrices:
+        return jnp.zeros_like(x)
+    return (_times(matrices["P"], x) + _times(matrices["P"], x, transposed=True)) / 2
+
+
+def _rows(matrices: Arrays, x: Array, w: Array) -> Array:
+    """`Ax` and `Gx` in their places among the limits."""
+    products = {name: _times(matrices[name], x) for name in "AG" if name in matrices}
+    return _stack(products, ("", "A", "G"), x, w)
+
+
+def _forces(matrices: Arrays, x: Array, w: Array) -> Array:
+    """`A'y + G'z`."""
+    total = jnp.zeros_like(x)
+    if "A" in matrices:
+        total += _times(matrices["A"], w[..., x.shape[-1] :][..., : matrices["A"].shape[-2]], True)
+    if "G" in matrices:
+        total += _times(matrices["G"], w[..., -matrices["G"].shape[-2] :], True)
+    return total
+
+
+def _stack(vectors: Mapping[str, Array], names: tuple[str, str, str], x: Array, w: Array) -> Array:
+    """A vector like `w` from those for the variables, `A` and `G`; absent ones are zero."""
+    n, length = x.shape[-1], w.shape[-1]
+    total = jnp.zeros_like(w)
+    for place, name in enumerate(names):
+        if name in vectors:
+            v = vectors[name]
+            before = (0, n, length - v.shape[-1])[place]
+            total += jnp.pad(v, [(0, 0)] * (v.ndim - 1) + [(before, length - before - v.shape[-1])])
+    return total

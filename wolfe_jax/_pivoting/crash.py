@@ -1,0 +1,182 @@
+"""Starting bases: the crash that frees the variables, and the installation of a given basis."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import tableau as tb
+from .arrays import (
+    best,
+    choose,
+    diagonal,
+    iota,
+    join,
+    largest,
+    pad,
+    pick,
+    put,
+    put_if,
+    some,
+    when,
+    where,
+)
+from .program import AT_LOWER, FREE, Matrices, is_held
+from .tableau import Tableau
+from .tolerances import Tolerances
+from .xla import materialize, nest
+
+_PIVOTS_PER_PASS = 4
+
+
+class Crash(NamedTuple):
+    T: Array  # padded with zeros to whole passes
+    held: Array  # (n + m,): the variables that were not freed, the equalities that are held
+
+    def tableau(self, matrices: Matrices, held_at: Array, slots: int, backlog: bool) -> Tableau:
+        """The tableau, with at least `slots` slots and held variables in the states `held_at`."""
+        n, m, k = matrices.sizes
+        state = join(where(self.held[:n], held_at, FREE), where(self.held[n:], AT_LOWER, FREE))
+        return tb.with_slots(self.T, materialize(state), k, _whole_passes(n + m + slots), backlog)
+
+
+def no_crash(matrices: Matrices) -> Crash:
+    """Every variable held."""
+    S = _optimality_matrix(matrices)
+    return _signed(matrices, S, jnp.zeros(len(S), bool))
+
+
+def crash(matrices: Matrices, tol: Tolerances) -> Crash:
+    """Free each variable that has curvature left, then hold each independent equality.
+
+    The pivots run down the diagonal of `[[P, A'], [A, 0]]` as symmetric sweeps, which need no rows.
+    """
+    S = _optimality_matrix(matrices)
+    n, position, identity = len(matrices.P), iota(len(S)), _identity(S)
+
+    def one_pass(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        S, swept = state
+        columns: list[Array] = []
+        inverses: list[Array] = []
+        for offset in range(_PIVOTS_PER_PASS):
+            p = number * _PIVOTS_PER_PASS + offset
+            column = pick(S, p)[:, 0]
+            weights = [pick(v, p) * inverse for v, inverse in zip(columns, inverses, strict=True)]
+            for v, weight in zip(columns, materialize(weights), strict=True):
+                column -= weight * v
+            pivot = pick(column := materialize(column), p)
+            sound = where(p < n, pivot, -pivot) > tol.flat
+            # Less one at the pivot, the subtraction writes the pivot's own row and column.
+            columns.append(materialize(column - pick(identity, p)))
+            inverses.append(materialize(where(sound, 1 / pivot, 0)))
+            swept = put(swept, p, sound)
+        rows = materialize([v * inverse for v, inverse in zip(columns, inverses, strict=True)])
+        return tb.subtract_products(S, [*map(nest, columns)], [*map(nest, rows)]), swept
+
+    passes = jnp.int32(len(S) // _PIVOTS_PER_PASS)
+    S, swept = lax.fori_loop(jnp.int32(0), passes, one_pass, (nest(S), position < 0))
+    return _signed(matrices, S[..., 0], swept)
+
+
+def _identity(S: Array) -> Array:
+    return materialize(jnp.eye(len(S), dtype=S.dtype))
+
+
+def _whole_passes(size: int) -> int:
+    """`size` rounded up, which also leaves no remainder to the vector loops."""
+    return size + -size % _PIVOTS_PER_PASS
+
+
+def _optimality_matrix(matrices: Matrices) -> Array:
+    n, m, _ = matrices.sizes
+    size, At = _whole_passes(n + m), matrices.Ct[:, :m]
+    S = pad(matrices.P, size)
+    if m:
+        S = lax.dynamic_update_slice(lax.dynamic_update_slice(S, At, (0, n)), At.T, (n, 0))
+    return materialize(S)
+
+
+def _signed(matrices: Matrices, S: Array, swept: Array) -> Crash:
+    """The tableau of a swept matrix, whose swept diagonal entries are 2 too large."""
+    n, m, _ = matrices.sizes
+    position, one = iota(len(S)), jnp.ones(len(S), S.dtype)
+    variable = position < n
+    inputs, outputs = materialize(
+        (where(swept & variable, -1, one), where(swept | variable, one, -1))
+    )
+    excess = materialize(where(swept, 2 * one, 0))
+    S -= _identity(S) * excess
+    return Crash(materialize(S * inputs[:, None] * outputs), (swept != variable)[: n + m])
+
+
+def is_convex(matrices: Matrices, start: Crash, tol: Tolerances) -> Array:
+    """Whether `P` is semidefinite up to round-off.
+
+    The crash has proved it if it freed every variable. Otherwise `P` must be definite once
+    round-off is added to its diagonal, which elimination in any order decides stably.
+    """
+    P = matrices.P
+    n = len(P)
+
+    def eliminate(p: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        S, definite = state
+        row = materialize(pick(S, p)[:, 0])
+        column = materialize(row * materialize(1 / pick(row, p)))
+        return tb.subtract_products(S, [nest(column)], [nest(row)]), definite & (pick(row, p) > 0)
+
+    def with_round_off(_: Array) -> Array:
+        # A row that is nothing but round-off in the caller's units was scaled up to look real.
+        unit = matrices.unit[:n]
+        rows = materialize(largest(P / unit[:, None]) / unit)
+        noise = tol.noise * largest(rows)
+        shift = tol.indefinite * jnp.abs(diagonal(P)) + where(
+            rows <= noise, n * noise * unit * unit, 0
+        )
+        shifted = P + where(iota(n)[:, None] == iota(n), materialize(where(rows > 0, shift, 1)), 0)
+        turns = jnp.int32(0), where(some(rows > 0), n, 0)
+        return lax.fori_loop(*turns, eliminate, (nest(shifted), jnp.bool(True)))[1]
+
+    return when(some(start.held[:n]), with_round_off, jnp.bool(True))
+
+
+def install(tableau: Tableau, matrices: Matrices, wanted: Array, least: float) -> Tableau:
+    """Pivot to the basis `wanted`, or as near as pivots larger than `least` allow.
+
+    Rows go first and then the variables, the most curved first. A limit with too little
+    curvature of its own is exchanged together with the one it is coupled to most.
+    """
+    n, m, k = matrices.sizes
+    differs = is_held(wanted) != is_held(tableau.basis)
+    basis = where(differs, tableau.basis, wanted)
+    tableau = tableau._replace(basis=basis)
+
+    def next_limit(tableau: Tableau, waiting: Array) -> tuple[Array, Array]:
+        # The backlog is left out: the order need not be exact.
+        curvature = jnp.abs(diagonal(tableau.T.stored[..., 0])[:n]).astype(jnp.float32)
+        order = join(
+            2 - 1 / (1 + curvature), jnp.full(m, 4, jnp.float32), jnp.full(k, 3, jnp.float32)
+        )
+        return best(where(waiting, order, 0))
+
+    def step(state: tuple[Tableau, Array]) -> tuple[Tableau, Array]:
+        tableau, waiting = state
+        tableau = tableau._replace(T=tableau.T.with_room(2))
+        _, mine = materialize(next_limit(tableau, waiting))
+        own = tb.entry_of(tableau, matrices, mine)
+        releasing = is_held(pick(tableau.basis, mine))
+        # Rows in slots were put there by this loop, so they are not waiting.
+        eligible = waiting[: n + m] & (tableau.held[: n + m] != releasing)
+        strength, position = materialize(best(where(eligible, jnp.abs(own.column[: n + m]), 0)))
+        possible = own.position != tb.EMPTY
+        paired = possible & (strength > least) & (own.diagonal < 0.1 * strength)
+        moves = paired | (possible & (own.diagonal > least))
+        other = tb.only_if(paired, when(paired, lambda _: tb.entry_at(tableau, position), own))
+        coupling = where(paired, pick(own.column, position), 0)
+        own = tb.only_if(moves, own)
+        hold, release = materialize(choose(releasing, (other, own), (own, other)))
+        states = pick(wanted, hold.limit), pick(wanted, release.limit)
+        coupling = where(releasing, -coupling, coupling)
+        tableau = tb.exchange(tableau, hold, release, states, coupling, n + m)
+        return tableau, put_if(put(waiting, mine, False), other.limit, False)
+
+    return lax.while_loop(lambda state: some(state[1]), step, (tableau, differs))[0]

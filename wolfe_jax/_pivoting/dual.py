@@ -1,0 +1,327 @@
+"""The dual rule: the quick way to the optimum, tried first on every problem.
+
+Keep every multiplier within its interval. Take the most violated limit and press its multiplier
+until the limit is met, releasing any held limit whose multiplier reaches an end on the way. This
+loop has no defence against cycling or round-off. It needs none: what fails the final check goes
+on to the long form.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import check
+from . import tableau as tb
+from .arrays import best, choose, dot, iota, largest, pad, pick, put, put_if, when, where
+from .check import Point, Report
+from .program import AT_LOWER, AT_UPPER, Program, is_held, next_state
+from .scaling import finite_size
+from .tableau import EMPTY, Entry, Tableau
+from .tolerances import Tolerances
+from .xla import materialize
+
+_ROUNDS = 3
+
+
+class Values(NamedTuple):
+    """The basic point, by position."""
+
+    inputs: Array
+    outputs: Array
+    low: Array  # the interval of each output
+    high: Array
+
+
+class Choice(NamedTuple):
+    """What to mend next. With neither, the point is optimal."""
+
+    violated: Array  # a limit that is not held, or EMPTY
+    misplaced: Array  # the position of a multiplier outside its interval, or EMPTY
+    value: Array  # of the violated limit
+
+
+class Approach(NamedTuple):
+    """The violated limit on its way to being held."""
+
+    entry: Entry
+    state: Array  # that it is in
+    step: Array  # towards the state that it is headed for
+    gap: Array  # from the value that it will be held at
+    blocker: Array  # the position of the first multiplier to reach an end
+    blocked: Array  # whether that happens before the gap is closed
+    capped: Array  # whether its own multiplier reaches an end before either
+
+
+class Walk(NamedTuple):
+    tableau: Tableau
+    values: Values
+    size: Array  # of the largest value met so far, which sets the round-off in the others
+    pressing: Array  # the limit that a release has made way for, or EMPTY
+    pivots: Array
+
+
+class Round(NamedTuple):
+    tableau: Tableau
+    report: Report
+    pivots: Array
+    number: Array
+
+
+class Setting(NamedTuple):
+    program: Program
+    weights: Array  # of the rows' violations
+    two_sided: bool  # whether rows of G have lower limits
+    most_pivots: int
+    tol: Tolerances
+
+
+def solve(setting: Setting, tableau: Tableau, first: Values, active: Array) -> Round:
+    """Pivot and check; if the check fails, correct by the residuals and pivot on."""
+    program, tol = setting.program, setting.tol
+
+    def one_round(state: Round) -> Round:
+        tableau, last, pivots, number = state
+        values = when(number > 0, lambda _: _corrected(program, tableau, last), first)
+        size = largest(_variables(program, tableau, values))
+        margin = materialize(tol.check * tol.spill * (size + largest(program.q)))
+        walk = _pivot(setting, Walk(tableau, values, size, jnp.int32(EMPTY), pivots), margin)
+        tableau, values = walk.tableau, walk.values
+        w = tb.at_limits(tableau, program.matrices, values.outputs)
+        share: Any = where(number == 0, tol.unrefined, jnp.ones_like(size))
+        demand = tol._replace(check=tol.check * share, spill=tol.spill / share)
+        report = check.verify(
+            program, tableau.basis, Point(_variables(program, tableau, values), w), demand
+        )
+        return Round(tableau, report._replace(feasible=last.feasible), walk.pivots, number + 1)
+
+    def unfinished(state: Round) -> Array:
+        return active & ~state.report.optimal & (state.number < _ROUNDS)
+
+    start = Round(tableau, check.unchecked(program), jnp.int32(0), jnp.int32(0))
+    return lax.while_loop(unfinished, one_round, start)
+
+
+def basic_point(program: Program, tableau: Tableau) -> Values:
+    """The values of any basis, as a correction of x = 0."""
+    matrices, q, limits = program
+    if limits.price is not None:
+        q += matrices.forces(where(is_held(tableau.basis), 0, limits.input(tableau.basis)))
+    return _corrected(program, tableau, check.unchecked(program)._replace(gradient=q))
+
+
+def crash_point(program: Program, tableau: Tableau, T: Array) -> Values:
+    """`basic_point` for a tableau with empty slots, whose other entries are `T`."""
+    n, m, _ = program.matrices.sizes
+    limits, state = jax.tree.map(lambda v: v[: n + m], (program.limits, tableau.basis))
+    inputs, gradient, held = materialize(
+        (limits.input(state), pad(program.q, n + m), is_held(state))
+    )
+    outputs = -dot(materialize(pad(where(held, inputs, gradient), len(T))), T)[: n + m] - where(
+        held, gradient, 0
+    )
+    values = materialize(Values(inputs, outputs, *limits.interval(state)))
+    return jax.tree.map(lambda v: pad(v, len(tableau.sign)), values)
+
+
+def _pivot(setting: Setting, walk: Walk, margin: Array) -> Walk:
+    """The pivot loop. `margin` is the round-off in a multiplier."""
+
+    def turn(state: tuple[Walk, Choice, Array]) -> tuple[Walk, Choice, Array]:
+        walk, choice, _ = state
+        walk = walk._replace(tableau=walk.tableau._replace(T=walk.tableau.T.with_room(2)))
+        before, way = materialize((walk.pivots + 0, _approach(setting, walk, choice, margin)))
+        clear = (choice.violated != EMPTY) & ~way.blocked & ~way.capped
+        holds = clear & (way.entry.diagonal > 0) & (way.entry.position != EMPTY)
+        walk = when(holds, lambda walk: _hold(setting, walk, way), walk)
+        walk = when(~clear, lambda walk: _make_way(setting, walk, way, choice), walk)
+        return walk, _price(setting, walk, margin), walk.pivots > before
+
+    def unfinished(state: tuple[Walk, Choice, Array]) -> Array:
+        walk, choice, moved = state
+        needed = (choice.violated != EMPTY) | (choice.misplaced != EMPTY)
+        return needed & moved & (walk.pivots < setting.most_pivots)
+
+    return lax.while_loop(unfinished, turn, (walk, _price(setting, walk, margin), jnp.bool(True)))[
+        0
+    ]
+
+
+def _price(setting: Setting, walk: Walk, margin: Array) -> Choice:
+    """A misplaced multiplier if there is one, or else the most violated limit."""
+    program, tol = setting.program, setting.tol
+    n, m, k = program.matrices.sizes
+    tableau, (_, outputs, low, high) = walk.tableau, walk.values
+    x = materialize(_variables(program, tableau, walk.values))
+    excess = where(outputs < low, low - outputs, outputs - high)
+    first = float(jnp.finfo(x.dtype).max) ** 0.5
+    misplaced = where(excess > margin, first + first * excess, 0)
+    worst, index = best(where(tableau.held, misplaced, excess))
+    is_misplaced = worst >= first / 2
+    limit = index
+    if k:
+        rows = dot(x, program.matrices.Ct)
+        state = tableau.basis[n:]
+        bottom, top = jax.tree.map(lambda v: v[n:], program.limits).value_interval(state)
+        excess = rows - top
+        if setting.two_sided or program.limits.price is not None:
+            excess = where(rows < bottom, bottom - rows, excess)
+        worst_row, row = best(where(is_held(state), 0, excess * setting.weights))
+        limit, worst = where(worst_row > worst, row + n, index), jnp.maximum(worst, worst_row)
+    fresh = walk.pressing == EMPTY
+    violated = ~is_misplaced & (worst > tol.check * tol.spill * walk.size)
+    limit = where(fresh, where(violated, limit, EMPTY), walk.pressing)
+    value = pick(outputs, limit)
+    if k:
+        value = where(limit < n + m, value, pick(rows, limit - n))
+    return materialize(Choice(limit, where(fresh & is_misplaced, index, EMPTY), value))
+
+
+def _approach(setting: Setting, walk: Walk, choice: Choice, margin: Array) -> Approach:
+    """The violated limit's column, and the ratio test along it."""
+    program, tol = setting.program, setting.tol
+    tableau, values, limit = walk.tableau, walk.values, choice.violated
+    position = where(limit < sum(program.matrices.sizes[:2]), jnp.maximum(limit, 0), EMPTY)
+    entry = tb.entry_of(tableau, program.matrices, limit, position)
+    own, state = program.limits.at(limit), pick(tableau.basis, limit)
+    step = where(choice.value < own.value_interval(state)[0], -1, 1)
+    direction, gap = materialize(
+        (step.astype(own.lower.dtype), choice.value - own.input(state + step))
+    )
+
+    # The multiplier that nears an end of its interval at the highest rate blocks first.
+    falling = entry.column * direction
+    distance = where(falling > 0, values.outputs - values.low, values.high - values.outputs)
+    moving = tableau.held & (jnp.abs(falling) > tol.pivot)
+    rate, blocker = best(where(moving, jnp.abs(falling), 0) / (jnp.abs(distance) + margin))
+    curvature = where(entry.diagonal > tol.flat, entry.diagonal, 0)
+    capped = jnp.bool(False)
+    if own.price is not None:
+        capped = (limit != EMPTY) & (own.price * rate <= 1) & (own.price * curvature < jnp.abs(gap))
+    blocked = (limit != EMPTY) & ~capped & (rate * jnp.abs(gap) > curvature)
+    return Approach(entry._replace(diagonal=curvature), state, step, gap, blocker, blocked, capped)
+
+
+def _hold(setting: Setting, walk: Walk, way: Approach) -> Walk:
+    """Press the multiplier all the way, and hold the limit."""
+    entry = way.entry
+    press = way.gap / entry.diagonal
+    press, held = materialize((press, _held(setting.program, way, press)))
+    values = walk.values._replace(outputs=materialize(walk.values.outputs - press * entry.column))
+    values = jax.tree.map(lambda v, new: put(v, entry.position, new), values, held)
+    resident = sum(setting.program.matrices.sizes[:2])
+    tableau = tb.hold_one(walk.tableau, entry, way.state + way.step, resident)
+    return Walk(
+        tableau,
+        values,
+        jnp.maximum(walk.size, jnp.abs(held.inputs)),
+        jnp.int32(EMPTY),
+        walk.pivots + 1,
+    )
+
+
+def _make_way(setting: Setting, walk: Walk, way: Approach, choice: Choice) -> Walk:
+    """Release the limit that blocks or is misplaced.
+
+    If that would leave no curvature, the violated limit is held in the same exchange; if there
+    is none, the misplaced limit goes to its other end instead. A soft row that is capped goes on
+    to its next state without being held.
+    """
+    program, tol = setting.program, setting.tol
+    tableau, values = walk.tableau, walk.values
+    resident = sum(program.matrices.sizes[:2])
+    pressed = choice.violated != EMPTY
+    blocker = materialize(where(pressed, way.blocker, choice.misplaced))
+    release = tb.entry_at(tableau, blocker)
+    flat, coupling = release.diagonal <= tol.flat, pick(way.entry.column, blocker)
+    column = materialize(where(flat & tableau.held, 0, release.column))
+    release = release._replace(column=column, diagonal=where(flat, 0, release.diagonal))
+    old = jax.tree.map(lambda v: pick(v, blocker), values)
+    flips = ~pressed & flat
+
+    falls = where(pressed, coupling * way.step > 0, old.outputs < old.low)
+    new_state = next_state(pick(tableau.basis, release.limit), where(falls, -1, 1))
+    new_state = where(flips, where(falls, AT_LOWER, AT_UPPER), new_state)
+    theirs = program.limits.at(release.limit)
+    new_input = theirs.input(new_state)
+    new_input = when(jnp.isinf(new_input), lambda v: jnp.sign(v) * _far(program, tol), new_input)
+
+    hold = tb.sharing_slot(way.entry, release, resident)
+    out_of_slots = way.blocked & flat & (hold.position == EMPTY)
+    holds, releases = way.blocked & flat & ~out_of_slots, ~way.capped & ~flips & ~out_of_slots
+    crossing = where(way.capped, hold.limit, where(flips, release.limit, EMPTY))
+    hold, release = tb.only_if(holds, hold), tb.only_if(releases, release)
+    coupling = where(holds, coupling, 0)
+
+    # How far the two inputs move: the multiplier that is pressed, the value that is let go.
+    miss, over = where(holds, way.gap, 0), where(releases, old.outputs - new_input, 0)
+    determinant = hold.diagonal * release.diagonal + coupling * coupling
+    press = (release.diagonal * miss + coupling * over) / determinant
+    shift = where(
+        flips, new_input - old.inputs, (hold.diagonal * over - coupling * miss) / determinant
+    )
+    if program.limits.price is not None:
+        press = where(way.capped, way.step * pick(program.limits.price, choice.violated), press)
+    let_go = Values(
+        new_input, where(flips, old.outputs, old.inputs + shift), *theirs.interval(new_state)
+    )
+    let_go = jax.tree.map(lambda v: where(releases & (blocker >= resident), 0, v), let_go)
+    changes = (
+        (where(releases | flips, blocker, EMPTY), let_go),
+        (hold.position, _held(program, way, press)),
+    )
+    crossed = crossing, where(flips, new_state, way.state + 2 * way.step)
+    size = jnp.maximum(
+        walk.size, jnp.abs(where(flips, new_input, where(holds, changes[1][1].inputs, 0)))
+    )
+    progress = (
+        size,
+        where(way.blocked & ~holds, choice.violated, EMPTY),
+        walk.pivots + ~out_of_slots,
+    )
+    pivot = hold, release, (way.state + way.step, new_state), coupling
+    pivot, press, shift, changes, crossed, progress = materialize(
+        (pivot, press, shift, changes, crossed, progress)
+    )
+
+    values = values._replace(outputs=values.outputs - press * way.entry.column - shift * column)
+    for position, new in changes:
+        values = choose(iota(len(column)) == position, new, values)
+    tableau = tb.exchange(tableau, *pivot, resident)
+    return Walk(
+        tableau._replace(basis=put_if(tableau.basis, *crossed)), materialize(values), *progress
+    )
+
+
+def _held(program: Program, way: Approach, press: Array) -> Values:
+    """The values at the position of the violated limit, once it is held."""
+    own, state = program.limits.at(way.entry.limit), way.state + way.step
+    return Values(own.input(state), own.input(way.state) + press, *own.multiplier_interval(state))
+
+
+def _corrected(program: Program, tableau: Tableau, last: Report) -> Values:
+    """The basic point, as a correction of the last one by its residuals."""
+    limits, state, w, r = materialize(
+        jax.tree.map(
+            lambda v: tb.at_positions(tableau, program.matrices, v),
+            (program.limits, tableau.basis, last.point.w, last.values),
+        )
+    )
+    inputs = limits.input(state)
+    inputs = materialize(where(jnp.isinf(inputs), r, inputs))  # a stand-in stays where it is
+    outputs = where(tableau.held, w, r) + tb.respond(tableau, last.gradient, inputs - r)
+    return materialize(Values(inputs, outputs, *limits.interval(state)))
+
+
+def _variables(program: Program, tableau: Tableau, values: Values) -> Array:
+    n = len(program.q)
+    return where(tableau.held[:n], values.inputs[:n], values.outputs[:n])
+
+
+def _far(program: Program, tol: Tolerances) -> Array:
+    """A stand-in for a missing limit. One that is still held at the finish fails the check."""
+    size = largest(
+        jnp.maximum(finite_size(program.limits.lower), finite_size(program.limits.upper))
+    )
+    return tol.far * where(size > 0, size, 1)

@@ -1,0 +1,138 @@
+"""The long form as a tracer of paths: the same turns, with each segment checked and recorded."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._solution import Status
+from . import careful, check, long_form
+from .answer import UNSETTLED
+from .arrays import choose, iota, largest, pick, put, where
+from .long_form import Course, Walk
+from .program import Program
+from .tolerances import Tolerances
+from .xla import Fuse
+
+
+class Trace(NamedTuple):
+    t: Array  # (breakpoints,)
+    x: Array  # (breakpoints, n)
+    count: Array
+    status: Array
+
+
+class State(NamedTuple):
+    walk: Walk
+    trace: Trace
+    slope: Array  # of the last segment recorded
+    rebuilds: Array
+
+
+def follow(
+    arrays: Mapping[str, Array], trace: Trace, most_pivots: int, tol: Tolerances, fuse: Fuse
+) -> Trace:
+    """Fill the empty `trace`, from the optimal basis at `t = 0`."""
+    program = fuse(lambda: careful.scaled(arrays))
+    unit = program.matrices.unit[: len(program.q)]
+    course = Course(arrays["dq"] * unit, jnp.zeros_like(program.limits.lower), arrays["t_max"][0])
+
+    def turn(state: State) -> State:
+        walk = long_form.turn(program, course, state.walk, most_pivots, tol)
+        return _record(program, course, state, walk, tol)
+
+    def going(state: State) -> Array:
+        return (state.trace.status == UNSETTLED) & (state.walk.outcome == long_form.RUNNING)
+
+    def stretch(carry: tuple[Array, Array, Array, Trace, Array, Array]) -> tuple[Array, ...]:
+        """From one rebuild of the tableau to the next."""
+        basis, t, pivots, trace, slope, rebuilds = carry
+        walk = fuse(
+            lambda: long_form.start(careful.rebuild(program, basis, tol), program, t, pivots)
+        )
+        walk, trace, slope, _ = fuse(
+            lambda: lax.while_loop(going, turn, State(walk, trace, slope, rebuilds))
+        )
+        return walk.tableau.basis, walk.t, walk.pivots, trace, slope, rebuilds + 1
+
+    zero = jnp.int32(0)
+    start = (
+        arrays["basis"].astype(jnp.int32),
+        jnp.zeros_like(course.end),
+        zero,
+        trace,
+        jnp.zeros_like(unit),
+        zero,
+    )
+    t, x, count, status = lax.while_loop(
+        lambda carry: carry[3].status == UNSETTLED, stretch, start
+    )[3]
+    # The last breakpoint fills the unused places; a path without any is all NaN.
+    used = iota(len(t)) < count
+    t, x = where(used, t, pick(t, count - 1)), where(used[:, None], x, pick(x, count - 1)) * unit
+    return Trace(where(count > 0, t, jnp.nan), where(count > 0, x, jnp.nan), count, status)
+
+
+def _record(program: Program, course: Course, before: State, walk: Walk, tol: Tolerances) -> State:
+    """Add the segment that `walk` has just crossed, if both of its ends are optimal."""
+    trace, basis = before.trace, before.walk.tableau.basis
+    ends = jnp.stack([before.walk.t, walk.t])
+
+    def verify(t: Array) -> tuple[Array, Array]:
+        point = jax.tree.map(lambda a, b: a + t * b, walk.base, walk.slope)
+        # The terms of the cost may cancel, so they are measured apart.
+        cost_size = jnp.abs(program.q) + t * jnp.abs(course.dq)
+        report = check.verify(
+            program._replace(q=program.q + t * course.dq), basis, point, tol, cost_size
+        )
+        return report.point.x, report.optimal
+
+    x, optimal = lax.map(verify, ends)
+    arrived, stale = walk.outcome == long_form.ARRIVED, walk.outcome == long_form.STALE
+    has_length = ends[1] - ends[0] > tol.check * tol.spill * ends[1]
+    counts = ~stale & (has_length | arrived | (trace.count == 0))
+    sound = optimal[0] & optimal[1]
+
+    def differ(a: Array, b: Array, scale: Array) -> Array:
+        return largest(a - b) > tol.check * scale
+
+    scale = largest(walk.base.x) + ends[1] * largest(walk.slope.x)
+    jumps = (trace.count == 0) | differ(x[0], pick(trace.x, trace.count - 1), scale)
+    bends = differ(walk.slope.x * (ends[1] - ends[0]), before.slope * (ends[1] - ends[0]), scale)
+    # A pivot that changes only multipliers, or a step of no length, extends the last segment.
+    extends = ~has_length | (~jumps & ~bends & (trace.count > 1))
+    after_start = trace.count + jumps
+    count = after_start + ~extends
+    fits = count <= len(trace.t)
+    writes = counts & sound & fits
+
+    def write(X: Array, new: Array) -> Array:
+        for index, used, value in (
+            (trace.count, writes & jumps, new[0]),
+            (count - 1, writes, new[1]),
+        ):
+            X = put(X, index, where(used, value, pick(X, index)))
+        return X
+
+    unbounded = (walk.outcome == long_form.PRIMAL_RAY) & check.is_descent_ray(
+        program._replace(q=program.q + course.end * course.dq), walk.ray.x, tol
+    )
+    goes_on = (walk.outcome == long_form.RUNNING) | (
+        stale & (before.rebuilds < careful.MOST_REBUILDS)
+    )
+    status = where(goes_on, UNSETTLED, Status.INACCURATE)
+    for condition, outcome in (
+        (arrived, Status.OPTIMAL),
+        (unbounded, Status.UNBOUNDED),
+        ((walk.outcome == long_form.OUT_OF_PIVOTS) | (counts & ~fits), Status.MAX_ITER),
+        (counts & ~sound, Status.INACCURATE),
+    ):
+        status = where(condition, outcome, status)
+    trace = Trace(
+        write(trace.t, ends), write(trace.x, x), where(writes, count, trace.count), status
+    )
+    return State(
+        walk, trace, choose(writes & has_length, walk.slope.x, before.slope), before.rebuilds
+    )

@@ -1,0 +1,84 @@
+"""The default method's first stage: scale, crash, and pivot by the dual rule."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._solution import Status
+from . import crash, dual, scaling
+from . import tableau as tb
+from .answer import UNSETTLED, Answer, answer, screen
+from .arrays import pad, some, when, where
+from .crash import Crash
+from .program import (
+    AT_LOWER,
+    AT_UPPER,
+    Matrices,
+    Program,
+    from_arrays,
+    nearest_bound,
+    possible_basis,
+)
+from .tolerances import Tolerances
+
+
+class Prepared(NamedTuple):
+    """All that depends on the matrices alone; done once for a batch that shares them."""
+
+    matrices: Matrices
+    start: Crash
+    weights: Array  # one over the length of each row
+    finite: Array
+    convex: Array
+
+
+def prepare(arrays: Mapping[str, Array], tol: Tolerances) -> Prepared:
+    matrices, finite = scaling.by_diagonal(scaling.unscaled(arrays))
+    start = crash.crash(matrices, tol)
+    convex = crash.is_convex(matrices, start, tol)
+    return Prepared(matrices, start, scaling.row_weights(matrices), finite, convex)
+
+
+def solve(
+    arrays: Mapping[str, Array], prepared: Prepared, most_pivots: int, tol: Tolerances, alone: bool
+) -> Answer:
+    """Solve one problem, or leave it `UNSETTLED`. `alone` says that branches are cheap."""
+    matrices, start = prepared.matrices, prepared.start
+    n, m, k = matrices.sizes
+    program = from_arrays(arrays, matrices)
+    status = screen(program, prepared.finite, prepared.convex)
+
+    slots = min(k, max(n - m, 1))  # enough, unless equalities are dependent
+    tableau = start.tableau(matrices, _cheaper_bound(program, start), slots, alone)
+    if "warm_start" in arrays:
+        wanted = possible_basis(program, arrays["warm_start"])
+        tableau = crash.install(tableau, matrices, wanted, tol.flat)
+        values = dual.basic_point(program, tableau)
+    else:
+        values = dual.crash_point(program, tableau, start.T)
+
+    # Past this many pivots the dual rule is more likely cycling than getting there.
+    patience = 16 + 8 * (n + m) + (2 * k if "penalty" in arrays else 0)
+    setting = dual.Setting(
+        program, prepared.weights, "h_lower" in arrays, min(most_pivots, patience), tol
+    )
+    end = dual.solve(setting, tableau, values, status == UNSETTLED)
+    status = where(end.report.optimal, Status.OPTIMAL, status)
+    return answer(program, end.report, status, end.pivots, end.tableau.basis)
+
+
+def _cheaper_bound(program: Program, start: Crash) -> Array:
+    """For each variable that the crash left held, the bound that the cost pushes it to."""
+    n, limits = len(program.q), program.limits
+
+    def by_multiplier(_: Array) -> Array:
+        nearest = nearest_bound(program)
+        bare = start.tableau(program.matrices, nearest, 0, False)
+        inputs = limits.input(bare.basis)[: len(start.held)]
+        w = tb.respond(bare, program.q, pad(inputs, len(start.T)))[:n]
+        state = where((w > 0) & (limits.upper[:n] < jnp.inf), AT_UPPER, nearest)
+        return where((w < 0) & (limits.lower[:n] > -jnp.inf), AT_LOWER, state)
+
+    return when(some(start.held[:n]), by_multiplier, jnp.zeros(n, jnp.int32))

@@ -1,0 +1,247 @@
+"""Skowronek and Serafin's modification of Wolfe's method, on the general form.
+
+With `x >= 0` or free, `Ax = b` and `Hx <= e`, the optimality conditions are
+
+    Ax                           = b
+    Hx + v                       = e
+    Px + A'λ + H'ξ - u + Ew      = -q        x'u = 0,  ξ'v = 0
+
+Phase one finds a basic solution of the first two blocks. Phase two drives the artificial `w` to
+zero by pivots that keep both products at zero. Its columns are `x`, then for each variable its
+`u` (or its negative part, if it is free), `v`, the two parts of `λ`, `ξ` and `w`.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._solution import Status
+from . import check, crash, refine, simplex
+from .answer import UNSETTLED, Answer, answer, screen
+from .arrays import best, choose, dot, iota, join, pad, pick, when, where
+from .check import Point
+from .program import AT_LOWER, AT_UPPER, FREE, PINNED, Program, from_arrays, possible_basis
+from .quick import Prepared
+from .simplex import Rule, Simplex, take
+from .tolerances import Tolerances
+from .xla import materialize
+
+
+class GeneralForm(NamedTuple):
+    """The paper's problem in `x - shift`. Upper bounds and lower row limits are rows of `H`."""
+
+    rows: Array  # A, then H
+    right: Array  # b, then e
+    shift: Array
+    free: Array
+    sides: tuple[tuple[slice, int], ...]  # for each block of H, its limits and their side
+
+
+def solve(
+    arrays: Mapping[str, Array], prepared: Prepared, most_pivots: int, tol: Tolerances, alone: bool
+) -> Answer:
+    program = from_arrays(arrays, prepared.matrices)
+    status = screen(program, prepared.finite, prepared.convex)
+    form = _general_form(program, arrays)
+    n, m, _ = program.matrices.sizes
+    budget = where(status == UNSETTLED, most_pivots, 0)
+
+    proved, proof, one = jnp.bool(False), check.unchecked(program).point, None
+    if len(form.rows):
+        one = _phase_one(form, m, budget, tol)
+        proved, farkas = _farkas(program, form, one, tol)
+        proved, proof = proved & (one.outcome == simplex.NO_PIVOT), proof._replace(w=farkas)
+        one = _without_artificials(one, 2 * n + len(form.rows) - m, tol)
+    two = _phase_two(program, form, one, where(proved, 0, budget), tol)
+    out_of_pivots = two.outcome == simplex.OUT_OF_PIVOTS
+    if one is not None:
+        out_of_pivots |= one.outcome == simplex.OUT_OF_PIVOTS
+
+    # The basis gives the point again, from the data, without the round-off of the pivots.
+    point, basis = _read(program, form, two)
+    pinned = jnp.full(n, PINNED, jnp.int32)
+    tableau = prepared.start.tableau(
+        program.matrices, pinned, min(n, program.matrices.sizes[2]), alone
+    )
+    tableau = crash.install(tableau, program.matrices, possible_basis(program, basis), tol.pivot)
+    inputs = where(
+        tableau.basis == PINNED, pad(point.x, len(basis)), program.limits.input(tableau.basis)
+    )
+    polished = refine.respond(program.matrices, tableau, program.q, materialize(inputs), 3).point
+    finished = (two.outcome == simplex.FINISHED) & ~out_of_pivots
+    point, basis = choose(finished, (polished, tableau.basis), (point, basis))
+    report = check.verify(program, basis, point, tol)
+
+    # With a definite P only round-off can leave the method without a pivot.
+    stalled = ~finished & prepared.start.held[:n].any()
+    verdict = where(
+        out_of_pivots, Status.MAX_ITER, where(stalled, Status.STALLED, Status.INACCURATE)
+    )
+    verdict = where(proved, Status.INFEASIBLE, where(report.optimal, Status.OPTIMAL, verdict))
+    proof = proof._replace(w=where(proved & (status == UNSETTLED), proof.w, 0))
+    return answer(
+        program, report, where(status == UNSETTLED, verdict, status), two.pivots, basis, proof
+    )
+
+
+def _general_form(program: Program, given: Mapping[str, Array]) -> GeneralForm:
+    matrices, _, (lower, upper, _) = program
+    n, m, k = matrices.sizes
+    free = lower[:n] == -jnp.inf
+    shift = materialize(where(free, 0, lower[:n]))
+    C, values = (
+        jnp.concatenate([jnp.eye(n, dtype=shift.dtype), matrices.Ct.T]),
+        matrices.values(shift),
+    )
+    of_G = slice(n + m, n + m + k)
+    blocks = {"h": (of_G, AT_UPPER), "h_lower": (of_G, AT_LOWER), "ub": (slice(0, n), AT_UPPER)}
+    sides = tuple(block for name, block in blocks.items() if name in given)
+    rows, right = [C[n : n + m]], [(upper - values)[n : n + m]]
+    for part, side in sides:
+        room = side * ((upper if side == AT_UPPER else lower) - values)[part]
+        # A row without a limit becomes 0 <= 0, whose slack is never asked to leave.
+        rows.append(where((room < jnp.inf)[:, None], side * C[part], 0))
+        right.append(where(room < jnp.inf, room, 0))
+    return GeneralForm(materialize(jnp.concatenate(rows)), join(*right), shift, free, sides)
+
+
+def _phase_one(form: GeneralForm, m: int, most_pivots: Array, tol: Tolerances) -> Simplex:
+    """Columns: `x`, its negative parts, `v`, and an artificial variable for each row."""
+    size, n = form.rows.shape
+    artificial, identity = 2 * n + size - m, jnp.eye(size, dtype=form.right.dtype)
+    sign = _signs(form.right)[:, None]
+    columns = form.rows, where(form.free, -form.rows, 0), identity[:, m:]
+    T = jnp.concatenate([*(sign * X for X in columns), identity, sign * form.right[:, None]], 1)
+    row = iota(size)
+    basic = where((row >= m) & (form.right >= 0), 2 * n - m + row, artificial + row)
+    state = simplex.start(T, basic, artificial, jnp.int32(0))
+    rule = Rule(iota(artificial + size) < artificial)
+    return simplex.minimize(state, artificial, lambda *_: rule, most_pivots, tol)
+
+
+def _farkas(
+    program: Program, form: GeneralForm, state: Simplex, tol: Tolerances
+) -> tuple[Array, Array]:
+    """Phase one's prices, which prove infeasibility if it could not reach zero."""
+    n, m, _ = program.matrices.sizes
+    prices = (state.costs[-len(form.rows) :] - 1) * _signs(form.right)
+    prices = where(jnp.abs(prices) > tol.flat, prices, 0)
+    w = _multipliers(program, form, jnp.zeros_like(form.shift), prices[:m], prices[m:])
+    w = join(w[:n] - program.matrices.forces(w), w[n:])
+    return check.farkas(program, w, _point(form, state.solution()), tol)
+
+
+def _without_artificials(state: Simplex, artificial: int, tol: Tolerances) -> Simplex:
+    """Replace the artificial variables left basic at zero. Those of redundant rows stay."""
+
+    def replace(row: Array, state: Simplex) -> Simplex:
+        size, column = best(jnp.abs(pick(state.T, row)[:artificial, 0]))
+        needed = (pick(state.basic, row) >= artificial) & (size > tol.flat)
+        return when(needed, lambda state: simplex.pivot(state, row, column), state)
+
+    replaced = lax.fori_loop(jnp.int32(0), jnp.int32(len(state.basic)), replace, state)
+    return replaced._replace(pivots=state.pivots)
+
+
+def _phase_two(
+    program: Program, form: GeneralForm, one: Simplex | None, most_pivots: Array, tol: Tolerances
+) -> Simplex:
+    n, m, _ = program.matrices.sizes
+    P, size, dtype = program.matrices.P, len(form.rows), program.q.dtype
+    k, identity = size - m, jnp.eye(n, dtype=dtype)
+    primal, artificial = 2 * n + k, 2 * n + 2 * k + 2 * m
+    At, Ht = form.rows[:m].T, form.rows[m:].T
+    right = -program.q - dot(P, form.shift)
+    columns = P, where(form.free, -P, -identity), jnp.zeros((n, k), dtype), At, -At, Ht
+    bottom = jnp.concatenate([*columns, jnp.zeros((n, n), dtype), right[:, None]], 1)
+    top, basic, pivots = bottom[:0], iota(0), jnp.int32(0)
+    if one is not None:
+        # A redundant row is emptied, and given a column that no row can ever read.
+        kept = one.basic < primal
+        blocks = (
+            one.T[:-1, :primal, 0],
+            jnp.zeros((size, artificial + n - primal), dtype),
+            one.values[:, None],
+        )
+        top = materialize(where(kept[:, None], jnp.concatenate(blocks, 1), 0))
+        basic, pivots = where(kept, one.basic, -1), one.pivots
+
+        def eliminate(row: Array, bottom: Array) -> Array:
+            return bottom - materialize(pick(bottom, pick(basic, row), 1))[:, None] * pick(top, row)
+
+        bottom = lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, bottom)
+    # E: each row takes the sign that makes its artificial variable non-negative.
+    bottom = lax.dynamic_update_slice(
+        bottom * _signs(bottom[:, -1])[:, None], identity, (0, artificial)
+    )
+    state = simplex.start(
+        jnp.concatenate([top, bottom]), join(basic, artificial + iota(n)), artificial, pivots
+    )
+
+    partner = np.full(artificial + n, -1, np.int32)
+    for a, b, length in ((0, n, n), (2 * n, primal + 2 * m, k)):
+        partner[a : a + length], partner[b : b + length] = (
+            b + np.arange(length),
+            a + np.arange(length),
+        )
+    unsplit = join(~form.free, ~form.free, jnp.ones(len(partner) - 2 * n, bool))
+    partners = materialize(where(unsplit, jnp.asarray(partner), -1))
+
+    def complementarity(state: Simplex, zero: Array) -> Rule:
+        """A variable may enter if its partner is not basic. Failing that, it may enter if its
+        partner is basic at zero, which then stays there or leaves."""
+        partner_row = where(partners >= 0, take(state.row_of, partners), -1)
+        useful = (state.costs < -tol.flat) & (iota(len(partner)) < artificial)
+        plain = useful & (partner_row < 0)
+        at_zero = state.values <= zero
+        # The lexicographic rule does not govern these last pivots, so they are rationed.
+        lenient = ~plain.any() & (state.pivots < 10 * (size + n))
+        permitted = materialize(where(lenient, useful & take(at_zero, partner_row), plain))
+        own = where(state.basic >= 0, take(partners, state.basic), -1)
+        both_basic = (own >= 0) & (take(state.row_of, own) >= 0)
+        return Rule(permitted, lambda entering: at_zero & (both_basic | (own == entering)))
+
+    return simplex.minimize(state, artificial, complementarity, most_pivots, tol)
+
+
+def _read(program: Program, form: GeneralForm, state: Simplex) -> tuple[Point, Array]:
+    """The point and the basis of the limits that phase two ended at."""
+    n, m, _ = program.matrices.sizes
+    k = len(form.rows) - m
+    solution, basic = materialize((state.solution(), (state.row_of >= 0).astype(program.q.dtype)))
+    of_A, of_H = 2 * n + k, slice(2 * n + k + 2 * m, 2 * n + 2 * k + 2 * m)
+    y = solution[of_A : of_A + m] - solution[of_A + m : of_A + 2 * m]
+    w = _multipliers(program, form, where(form.free, 0, -solution[n : 2 * n]), y, solution[of_H])
+    at_lower = ~form.free & (
+        (basic[:n] == 0) | ((basic[n : 2 * n] > 0) & (solution[:n] <= solution[n : 2 * n]))
+    )
+    side = _multipliers(
+        program, form, -at_lower.astype(w.dtype), jnp.zeros_like(y), 2 * basic[of_H]
+    )
+    side = where(program.limits.equalities & (w != 0), w, side)
+    basis = where(side > 0, AT_UPPER, where(side < 0, AT_LOWER, FREE))
+    return Point(_point(form, solution), w), materialize(basis)
+
+
+def _point(form: GeneralForm, solution: Array) -> Array:
+    n = len(form.shift)
+    return form.shift + solution[:n] - where(form.free, solution[n : 2 * n], 0)
+
+
+def _multipliers(
+    program: Program, form: GeneralForm, of_bounds: Array, of_A: Array, of_H: Array
+) -> Array:
+    """One multiplier for each limit, from those of the general form."""
+    w = pad(join(of_bounds, of_A), len(program.limits.lower))
+    for part, side in form.sides:
+        length = part.stop - part.start
+        w = lax.dynamic_update_slice(w, w[part] + side * of_H[:length], (part.start,))
+        of_H = of_H[length:]
+    return materialize(w)
+
+
+def _signs(v: Array) -> Array:
+    return where(v < 0, -1, jnp.ones_like(v))
