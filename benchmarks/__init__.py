@@ -1,1 +1,1 @@
-"""Speed and accuracy measurements. Run each from the project's root: `python -m benchmarks.NAME`."""
+"""Speed and accuracy measurements. Run one from the root: `python -m benchmarks.NAME`."""

@@ -63,7 +63,8 @@ def as_arrays(
     check_size(n, rows["A"], rows["G"])
     if rows_in_tableau and n + sum(rows.values()) > MOST_TWO_PHASE_ROWS:
         raise ValueError(
-            f'a problem with {n} variables and {sum(rows.values())} rows is too large for method="two_phase": '
+            f"a problem with {n} variables and {sum(rows.values())} rows is too large for "
+            'method="two_phase": '
             f'the limit is {MOST_TWO_PHASE_ROWS:,} together. Use method="auto"'
         )
     lengths = {name: rows[_ROWS_OF[name]] if name in _ROWS_OF else n for name in arrays}
@@ -177,7 +178,8 @@ def _check_matrices(arrays: Mapping[str, Any], n: int) -> None:
     for name in ("G", "A"):
         if name in arrays and arrays[name].shape[-1:] != (n,):
             raise ValueError(
-                f"{name} has shape {arrays[name].shape}; expected (..., rows, {n}), as q has {n} entries"
+                f"{name} has shape {arrays[name].shape}; expected (..., rows, {n}), "
+                f"as q has {n} entries"
             )
 
 

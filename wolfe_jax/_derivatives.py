@@ -11,9 +11,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from . import _batching, _smoothing
 from ._kernels import Fields, LinearSolve, sizes, split_multipliers
@@ -48,15 +47,11 @@ def _jvp(
         else:
             dx, dw, objective = _tangents(arrays, moving, ok, x, w, fields.basis)
     y, z, z_box = split_multipliers(dw, *sizes(arrays)[:2])
-    zeros = Fields(*map(_zero_tangent, fields))
+    zeros = zero_from_primal(fields, symbolic_zeros=True)
     return fields, zeros._replace(x=dx, objective=objective, y=y, z=z, z_box=z_box)
 
 
 solve.defjvp(_jvp, symbolic_zeros=True)
-
-
-def _zero_tangent(X: Array) -> Any:
-    return jnp.zeros_like(X) if X.dtype.kind == "f" else np.zeros(X.shape, jax.dtypes.float0)
 
 
 def _tangents(
@@ -71,8 +66,10 @@ def _tangents(
     # Limits that coincide may be held under either name; the multiplier says which one binds.
     upper = jnp.where(w == 0, basis > 0, w > 0)
     at_limit = (basis != 0) & (basis != PINNED)
-    sides = [_stack(moving, names, x, w) for names in (("ub", "b", "h"), ("lb", "b", "h_lower"))]
-    gap = jnp.where(at_limit, jnp.where(upper, *sides) - _rows(moving, x, w), 0)
+    top, bottom = (
+        _stack(moving, names, x, w) for names in (("ub", "b", "h"), ("lb", "b", "h_lower"))
+    )
+    gap = jnp.where(at_limit, jnp.where(upper, top, bottom) - _rows(moving, x, w), 0)
 
     bend = _curvature(moving, x)
     linear = moving.get("q", jnp.zeros_like(x))
@@ -87,9 +84,8 @@ def _tangents(
             for name, X in arrays.items()
             if name in ("h", "h_lower")
         }
-        limit = jnp.where(
-            side > 0, *(_stack(limits, ("", "", name), x, w) for name in ("h", "h_lower"))
-        )
+        top, bottom = (_stack(limits, ("", "", name), x, w) for name in ("h", "h_lower"))
+        limit = jnp.where(side > 0, top, bottom)
         objective += (paid * (_rows(finite, x, w) - limit)).sum(-1)
         gradient += _forces(finite, x, paid)
 

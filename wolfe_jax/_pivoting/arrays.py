@@ -145,6 +145,6 @@ def when(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
     A loop of at most one turn. Unlike `lax.cond` it updates in place, and under `vmap` it is
     skipped unless some problem needs it.
     """
-    return lax.while_loop(lambda s: s[0], lambda s: (np.False_, update(s[1])), (condition, state))[
-        1
-    ]
+    return lax.while_loop(
+        lambda s: s[0], lambda s: (jnp.bool(False), update(s[1])), (condition, state)
+    )[1]

@@ -20,7 +20,7 @@ from .xla import Fuse
 class Trace(NamedTuple):
     t: Array  # (breakpoints,)
     x: Array  # (breakpoints, n)
-    count: Array
+    length: Array
     status: Array
 
 
@@ -28,6 +28,17 @@ class State(NamedTuple):
     walk: Walk
     trace: Trace
     slope: Array  # of the last segment recorded
+    rebuilds: Array
+
+
+class Pause(NamedTuple):
+    """What outlasts a rebuild of the tableau."""
+
+    basis: Array
+    t: Array
+    pivots: Array
+    trace: Trace
+    slope: Array
     rebuilds: Array
 
 
@@ -46,29 +57,21 @@ def follow(
     def going(state: State) -> Array:
         return (state.trace.status == UNSETTLED) & (state.walk.outcome == long_form.RUNNING)
 
-    def stretch(carry: tuple[Array, Array, Array, Trace, Array, Array]) -> tuple[Array, ...]:
-        """From one rebuild of the tableau to the next."""
-        basis, t, pivots, trace, slope, rebuilds = carry
+    def stretch(at: Pause) -> Pause:
         walk = fuse(
-            lambda: long_form.start(careful.rebuild(program, basis, tol), program, t, pivots)
+            lambda: long_form.start(
+                careful.rebuild(program, at.basis, tol), program, at.t, at.pivots
+            )
         )
-        walk, trace, slope, _ = fuse(
-            lambda: lax.while_loop(going, turn, State(walk, trace, slope, rebuilds))
-        )
-        return walk.tableau.basis, walk.t, walk.pivots, trace, slope, rebuilds + 1
+        start = State(walk, at.trace, at.slope, at.rebuilds)
+        walk, trace, slope, _ = fuse(lambda: lax.while_loop(going, turn, start))
+        return Pause(walk.tableau.basis, walk.t, walk.pivots, trace, slope, at.rebuilds + 1)
 
-    zero = jnp.int32(0)
-    start = (
-        arrays["basis"].astype(jnp.int32),
-        jnp.zeros_like(course.end),
-        zero,
-        trace,
-        jnp.zeros_like(unit),
-        zero,
-    )
+    basis, zero = arrays["basis"].astype(jnp.int32), jnp.int32(0)
+    first = Pause(basis, jnp.zeros_like(course.end), zero, trace, jnp.zeros_like(unit), zero)
     t, x, count, status = lax.while_loop(
-        lambda carry: carry[3].status == UNSETTLED, stretch, start
-    )[3]
+        lambda at: at.trace.status == UNSETTLED, stretch, first
+    ).trace
     # The last breakpoint fills the unused places; a path without any is all NaN.
     used = iota(len(t)) < count
     t, x = where(used, t, pick(t, count - 1)), where(used[:, None], x, pick(x, count - 1)) * unit
@@ -92,25 +95,25 @@ def _record(program: Program, course: Course, before: State, walk: Walk, tol: To
     x, optimal = lax.map(verify, ends)
     arrived, stale = walk.outcome == long_form.ARRIVED, walk.outcome == long_form.STALE
     has_length = ends[1] - ends[0] > tol.check * tol.spill * ends[1]
-    counts = ~stale & (has_length | arrived | (trace.count == 0))
+    counts = ~stale & (has_length | arrived | (trace.length == 0))
     sound = optimal[0] & optimal[1]
 
     def differ(a: Array, b: Array, scale: Array) -> Array:
         return largest(a - b) > tol.check * scale
 
     scale = largest(walk.base.x) + ends[1] * largest(walk.slope.x)
-    jumps = (trace.count == 0) | differ(x[0], pick(trace.x, trace.count - 1), scale)
+    jumps = (trace.length == 0) | differ(x[0], pick(trace.x, trace.length - 1), scale)
     bends = differ(walk.slope.x * (ends[1] - ends[0]), before.slope * (ends[1] - ends[0]), scale)
     # A pivot that changes only multipliers, or a step of no length, extends the last segment.
-    extends = ~has_length | (~jumps & ~bends & (trace.count > 1))
-    after_start = trace.count + jumps
+    extends = ~has_length | (~jumps & ~bends & (trace.length > 1))
+    after_start = trace.length + jumps
     count = after_start + ~extends
     fits = count <= len(trace.t)
     writes = counts & sound & fits
 
     def write(X: Array, new: Array) -> Array:
         for index, used, value in (
-            (trace.count, writes & jumps, new[0]),
+            (trace.length, writes & jumps, new[0]),
             (count - 1, writes, new[1]),
         ):
             X = put(X, index, where(used, value, pick(X, index)))
@@ -131,7 +134,7 @@ def _record(program: Program, course: Course, before: State, walk: Walk, tol: To
     ):
         status = where(condition, outcome, status)
     trace = Trace(
-        write(trace.t, ends), write(trace.x, x), where(writes, count, trace.count), status
+        write(trace.t, ends), write(trace.x, x), where(writes, count, trace.length), status
     )
     return State(
         walk, trace, choose(writes & has_length, walk.slope.x, before.slope), before.rebuilds

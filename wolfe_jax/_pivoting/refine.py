@@ -25,7 +25,7 @@ def respond(
     """The basic point for a linear cost `q` and the limits' `inputs`, by iterative refinement."""
     held, n = is_held(tableau.basis), len(q)
 
-    def correct(_: int, state: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
+    def correct(turn: int, state: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
         (x, w), values, _ = state
         gradient = dot(matrices.P, x) + q + matrices.forces(w)
         gaps = tb.at_positions(tableau, matrices, materialize(inputs - values))

@@ -79,9 +79,9 @@ def thorough(program: Program) -> Program:
     unit = join(*lax.fori_loop(0, _MAX_NORM_ROUNDS, max_norm_round, scales))
     gap = _mean(*_logs(limits / unit)) - _mean(*_logs(q * unit[:n]))
     unit = materialize(unit * where(some(curvature > 0), 1, _power_of_two(jnp.exp(gap / 2))))
-    limits = Limits(lower / unit, upper / unit, None if price is None else price * unit)
+    scaled = Limits(lower / unit, upper / unit, None if price is None else price * unit)
     return Program(
-        _apply(matrices, unit[:n], unit[n:])._replace(balanced=jnp.bool(True)), q * unit[:n], limits
+        _apply(matrices, unit[:n], unit[n:])._replace(balanced=jnp.bool(True)), q * unit[:n], scaled
     )
 
 

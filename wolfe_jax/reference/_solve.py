@@ -61,7 +61,7 @@ def solve(
         name: np.where(has.get(name, True), X, 0)
         for name, X in (given if exact else floats).items()
     }
-    for matrix, limit in ("Gh", "Ab"):
+    for matrix, limit in (("G", "h"), ("A", "b")):
         # Round-off in the limit of an all-zero row is no contradiction, unless all is exact.
         noise = ~floats[matrix].any(1) & (abs(floats[limit]) <= 16 * np.finfo(float).eps)
         arrays[limit] = np.where(noise & (not exact), 0, arrays[limit])
@@ -98,9 +98,9 @@ def _with_all_blocks(given: dict[str, Any]) -> dict[str, np.ndarray]:
     if q.ndim != 1:
         raise ValueError(f"q has shape {q.shape}; expected (n,): the reference solves one problem")
     n = len(q)
-    for matrix, vector in ("Gh", "Ab"):
-        if (given[matrix] is None) != (given[vector] is None):
-            raise ValueError(f"one of {matrix} and {vector} was given; expected both or neither")
+    for matrix, limit in (("G", "h"), ("A", "b")):
+        if (given[matrix] is None) != (given[limit] is None):
+            raise ValueError(f"one of {matrix} and {limit} was given; expected both or neither")
     arrays = {"P": np.zeros((n, n), int) if given["P"] is None else np.asarray(given["P"]), "q": q}
     for name in "GA":
         absent = given[name] is None or not np.size(given[name])
@@ -176,20 +176,22 @@ def _solution(
         status = Status.INACCURATE
     noise = 0 if x.dtype == object else 1e-12 * force
     basis = np.r_[np.sign(z_box) * (abs(z_box) > noise), -np.ones(m), z > 0].astype(np.int8)
-    fields: Any = (
-        x,
-        x @ data.P @ x / 2 + data.q @ x,
-        y,
-        z,
-        z_box,
-        np.int32(status),
-        np.int32(outcome.pivots),
-        primal,
-        dual,
-        basis,
+    point: Any = {"x": x, "y": y, "z": z, "z_box": z_box}
+    counts: Any = {
+        "status": np.int32(status),
+        "iterations": np.int32(outcome.pivots),
+        "basis": basis,
+    }
+    proof = Certificate(**{name: 0 * v for name, v in point.items()})
+    objective = x @ data.P @ x / 2 + data.q @ x
+    return Solution(
+        **point,
+        **counts,
+        objective=objective,
+        primal_residual=primal,
+        dual_residual=dual,
+        certificate=proof,
     )
-    proof: Any = 0 * x, 0 * y, 0 * z, 0 * z_box
-    return Solution(*fields, Certificate(*proof))
 
 
 def _without_point(

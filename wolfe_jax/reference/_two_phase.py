@@ -20,7 +20,7 @@ def two_phase(form: GeneralForm, most_pivots: float) -> Outcome:
                 Status.INFEASIBLE, tableau.pivots, zeros(n, form.c), prices[:m], prices[m:]
             )
         tableau = _phase_two_tableau(form, tableau)
-        pairs = [(j, n + j) for j in np.flatnonzero(~form.free)]  # (2.26): x'u = 0
+        pairs = [(j, n + j) for j in range(n) if not form.free[j]]  # (2.26): x'u = 0
         pairs += [(2 * n + i, 2 * n + k + 2 * m + i) for i in range(k)]  # and ξ'v = 0
         partner = dict(pairs) | {b: a for a, b in pairs}
         solved = _minimize_artificials(tableau, 2 * (n + k + m), partner)

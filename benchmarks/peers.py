@@ -1,0 +1,61 @@
+"""DAQP and qpax on our batches. Converting the arrays is not timed."""
+
+import daqp
+import jax
+import numpy as np
+import qpax
+
+from .workloads import RANK
+
+_EQUALITY = 5  # DAQP's code for a row that is always active
+
+
+def spelled_out(problems):
+    """All eight arrays, each with the batch's axis."""
+    count, n = problems["q"].shape
+    rows, none = np.zeros((0, n)), np.zeros(0)
+    p = dict(
+        P=np.zeros((n, n)),
+        G=rows,
+        h=none,
+        A=rows,
+        b=none,
+        lb=np.full(n, -np.inf),
+        ub=np.full(n, np.inf),
+    )
+    return {
+        name: np.broadcast_to(X, (count, *X.shape[-RANK[name] :]))
+        for name, X in (p | problems).items()
+    }
+
+
+def daqp_runner(problems):
+    """Calls `daqp.solve` on each problem from Python, and returns its results."""
+    p = spelled_out(problems)
+    count, n = p["q"].shape
+    bounds = n if np.isfinite([p["lb"], p["ub"]]).any() else 0
+    upper = np.hstack([p["ub"][:, :bounds], p["h"], p["b"]]).clip(max=1e30)
+    lower = np.hstack([p["lb"][:, :bounds], p["h"] - np.inf, p["b"]]).clip(min=-1e30)
+    kinds = np.zeros(upper.shape, np.intc)
+    kinds[:, bounds + p["h"].shape[1] :] = _EQUALITY
+    arrays = p["P"], p["q"], np.hstack([p["G"], p["A"]]), upper, lower, kinds
+    calls = [[np.array(X[i], order="C") for X in arrays] for i in range(count)]
+    return lambda: [daqp.solve(*call) for call in calls]
+
+
+def daqp_own_clock(results):
+    return sum(info["setup_time"] + info["solve_time"] for *_, info in results)
+
+
+def qpax_arrays(problems):
+    """`(P, q, A, b, G, h)`, with the finite bounds as rows."""
+    p = spelled_out(problems)
+    identity = np.broadcast_to(np.eye(p["q"].shape[1]), p["P"].shape)
+    G, h = np.hstack([p["G"], identity, -identity]), np.hstack([p["h"], p["ub"], -p["lb"]])
+    finite = np.isfinite(h).all(0)
+    return jax.device_put((p["P"], p["q"], p["A"], p["b"], G[:, finite], h[:, finite]))
+
+
+def qpax_runner(problems):
+    arrays, solve = qpax_arrays(problems), jax.jit(jax.vmap(qpax.solve_qp))
+    return lambda: solve(*arrays)

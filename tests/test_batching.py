@@ -1,0 +1,124 @@
+"""Broadcasting, `vmap`, several devices, and the schedule for accelerators."""
+
+import re
+
+import chex
+import jax
+import numpy as np
+import pytest
+from jax.sharding import AxisType
+
+import wolfe_jax
+from benchmarks.problems import planted, small_integers
+from benchmarks.verify import is_proved
+from wolfe_jax import _schedules
+from wolfe_jax._kernels import Auto, Fields, LinearSolve, TwoPhase
+
+from .helpers import SHAPE, by_reference, one, solve
+
+COLLECTIVES = re.compile("all-gather|all-reduce|all-to-all|collective-permute")
+
+
+@pytest.fixture
+def grid(rng):
+    """Three matrices by four costs, the rest shared."""
+    problems, _ = planted(rng, 4, 3, 0, 4)
+    return dict(P=problems["P"][:3, None], q=problems["q"], G=problems["G"][0], h=np.ones(4))
+
+
+def test_nested_vmap_is_broadcasting(grid):
+    direct = solve(grid)
+    assert direct.ok.shape == (3, 4)
+    assert is_proved(grid, direct, 1e-12).all()
+
+    def inner(P, q):
+        return wolfe_jax.solve(P, q, grid["G"], grid["h"])
+
+    nested = jax.vmap(jax.vmap(inner, (None, 1)), (0, None))(grid["P"][:, 0], grid["q"].T)
+    chex.assert_trees_all_equal(jax.device_get(nested), direct)
+
+
+def test_shared_arrays_are_not_copied_per_problem():
+    def many(q):
+        return jax.vmap(lambda q: wolfe_jax.solve(np.eye(3), q, np.ones((7, 3)), 1).x)(q)
+
+    text = jax.jit(many).lower(np.ones((1001, 3))).as_text()
+    assert "1001x3x" in text
+    assert not re.search("1001x(3x3|7x3|3x7)x", text)
+
+
+def test_same_shapes_compile_once(grid, caplog):
+    solve(grid)
+    with jax.log_compiles():
+        solve(grid | dict(q=-grid["q"]))
+    assert "Compiling" not in caplog.text
+
+
+def test_gradient_inside_shard_map_needs_no_collective(grid):
+    mesh = jax.make_mesh((2,), ("batch",), (AxisType.Auto,))
+    shared = one(grid, 0)["P"][0], grid["G"], grid["h"]
+
+    @jax.shard_map(mesh=mesh, in_specs=jax.P("batch"), out_specs=jax.P("batch"))
+    def x_and_gradient(q):
+        def cost(q):
+            solution = wolfe_jax.solve(shared[0], q, *shared[1:])
+            return solution.objective.sum(), solution.x
+
+        return jax.grad(cost, has_aux=True)(q)
+
+    compiled = jax.jit(x_and_gradient).lower(grid["q"]).compile()
+    assert not COLLECTIVES.search(compiled.as_text())
+    for result in compiled(grid["q"]):
+        np.testing.assert_allclose(result, solve(grid).x[0], atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_sharded_batch_stays_sharded(grid, kind):
+    mesh = jax.make_mesh((2,), ("batch",), (kind,))
+    q = jax.device_put(grid["q"], jax.NamedSharding(mesh, jax.P("batch")))
+
+    def run(q):
+        return wolfe_jax.solve(**grid | dict(q=q))
+
+    solution = jax.jit(run)(q) if kind == AxisType.Explicit else run(q)
+    assert [shard.data.shape for shard in solution.x.addressable_shards] == [(3, 2, 3)] * 2
+    np.testing.assert_allclose(solution.x, solve(grid).x, atol=1e-12)
+
+
+def in_lockstep(kernel, arrays):
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        return jax.jit(lambda a: _schedules.run(_schedules.in_lockstep, kernel, a))(arrays)
+
+
+@pytest.mark.parametrize("kernel", [Auto(), TwoPhase()], ids=["auto", "two_phase"])
+def test_accelerator_schedule_matches_the_oracle(rng, monkeypatch, kernel):
+    monkeypatch.setattr(_schedules, "_DEVICE_BYTES", 50_000)  # so that the last tile overlaps
+    problems = small_integers(rng, *SHAPE)
+    if kernel == TwoPhase():
+        problems["P"] += np.eye(5)
+    expected = by_reference(problems)
+    problems["q"][3] = expected.objective[3] = np.nan
+    expected.status[3] = wolfe_jax.Status.INVALID_INPUT
+    fields = Fields(*in_lockstep(kernel, problems))
+    np.testing.assert_array_equal(fields.status, expected.status)
+    np.testing.assert_allclose(fields.objective, expected.objective, atol=1e-9)
+
+
+def test_accelerator_schedule_solves_the_system_of_a_derivative(rng):
+    p, x = planted(rng, *SHAPE)
+    basis, limits = by_reference(p).basis, np.hstack([x, p["b"], p["h"]])
+    arrays = {name: p[name] for name in "PqGA"} | dict(basis=basis, inputs=limits * (basis != 0))
+    np.testing.assert_allclose(in_lockstep(LinearSolve(), arrays)[0], x, atol=1e-10)
+
+
+@pytest.mark.parametrize("options", [dict(smoothing=0.1), dict(method="two_phase")])
+def test_lowering_for_cuda_has_no_callback_and_full_precision(rng, options):
+    problems = {name: X.astype(np.float32) for name, X in planted(rng, *SHAPE)[0].items()}
+    gradient = jax.value_and_grad(lambda p: wolfe_jax.solve(**p, **options).x.sum())
+    text = jax.export.export(jax.jit(gradient), platforms=["cuda"])(problems).mlir_module()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    assert "stablehlo.while" in text
+    assert not re.search(r"custom_call @\w*callback|xla_cpu_small_call|inlineable", text)
+    assert "smoothing" in options or "custom_call" not in text

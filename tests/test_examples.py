@@ -1,0 +1,28 @@
+"""Each example runs, and prints what it should have achieved."""
+
+import re
+
+import pytest
+
+from .helpers import ROOT, run_python
+
+EXPECTED = {
+    "demo": r"x = \[1.25 +4.25\], cost -5.16943[78].*10000 OPTIMAL",
+    "safety_filter": r"all solved: True.*closest approach 0\.(29|3).*all arrived: True",
+    "predictive_control": r"all solved: True.*at rest: True.*fewer pivots",
+    "learning": r"exact derivatives: error 0\.[1-9].*smoothed derivatives: error 0\.00",
+    "frontier": r"OPTIMAL.*differs from solve by \d\.\de-1\d",
+    "two_processes": r"process 0: 500 of 1000 problems here, 1000 optimal in all.*process 1: 500",
+}
+
+
+def test_every_example_is_listed():
+    assert {path.stem for path in (ROOT / "examples").glob("*.py")} == set(EXPECTED)
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_example(name, tmp_path):
+    assert re.search(
+        EXPECTED[name], run_python(ROOT / "examples" / f"{name}.py", cwd=tmp_path), re.S
+    )
+    assert (tmp_path / f"{name}.png").exists() == (ROOT / "docs/images" / f"{name}.png").exists()

@@ -1,0 +1,215 @@
+"""The readers and the command line."""
+
+import gzip
+import json
+import pickle
+import sys
+
+import numpy as np
+import pytest
+import qpsolvers
+
+from wolfe_jax import Status, cli, reference
+from wolfe_jax.io import ReadError, read
+
+# Maximise 10 + 4x + 4y - x² - y² - xy with 1 <= x + y <= 2 and x <= 0.5: 15.25 - 0.5 at (0.5, 1.5).
+MPS = """\
+* Café
+NAME sample
+OBJSENSE
+ MAX
+ROWS
+ N gain
+ L sum
+COLUMNS
+ x gain 4 sum 1
+ y gain 4 sum 1
+RHS
+ rhs sum 2 gain -10
+RANGES
+ range sum 1
+BOUNDS
+ UP bound x 0.5
+ FR bound y
+QUADOBJ
+ x x -2
+ x y -1
+ y y -2
+ENDATA
+"""
+FIXED = """\
+NAME          WITH SPACES
+ROWS
+ N  THE COST
+ G  ROW 1
+COLUMNS
+    VAR 1     THE COST  2.             ROW 1     4.
+RHS
+              ROW 1     1.D1
+ENDATA
+"""
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(content, name="model.mps"):
+        path = tmp_path / name
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return save
+
+
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        (MPS, "a.qps"),
+        (MPS.replace("\n", "\r\n"), "A.MPS"),
+        (gzip.compress(MPS.encode(), mtime=0), "a.Mps.GZ"),
+        *((MPS.encode(code), "a.mps") for code in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")),
+        (MPS.replace("OBJSENSE\n MAX", "OBJSENSE MAXIMIZE"), "a.mps"),
+        (MPS.replace("QUADOBJ", "QMATRIX").replace(" y y", " y x -1\n y y"), "a.mps"),
+        (MPS.replace(" x", " RHS").replace("\n ", "\n\t"), "a.mps"),
+        (
+            MPS.replace(" L sum", " N spare\n L sum").replace(
+                "RHS\n", " y spare 7\nRHS\n rhs spare 3\n"
+            ),
+            "a.mps",
+        ),
+    ],
+    ids=range(11),
+)
+def test_spellings_of_one_problem(saved, content, name):
+    model = read(saved(content, name))
+    solution = reference.solve(*model)
+    assert (model.sense, model.constant) == ("max", 10)
+    np.testing.assert_allclose(solution.x, [0.5, 1.5])
+    assert model.objective(solution.objective) == pytest.approx(14.75)
+
+
+def test_fixed_format_with_spaces_in_names(saved):
+    assert reference.solve(*read(saved(FIXED))).objective == pytest.approx(5)
+
+
+@pytest.mark.parametrize(
+    ("bound", "limits"),
+    [
+        ("LO b y -1", (-1, np.inf)),
+        ("FX b y 3", (3, 3)),
+        ("MI b y", (-np.inf, np.inf)),
+        ("PL y", (0, np.inf)),
+        ("UP y 1e30", (0, np.inf)),
+        ("LO b y 2\n UP b y -1", (2, -1)),
+    ],
+)
+def test_kinds_of_bound(saved, bound, limits):
+    model = read(saved(MPS.replace("FR bound y", bound)))
+    assert (model.lb[1], model.ub[1]) == limits
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        (MPS, "", "empty"),
+        ("ENDATA\n", "", "cut off"),
+        ("x 0.5", "x 0,5", "line 16: '0,5' is not a number"),
+        ("x gain 4", "x gain 4x", "'4x' is not a number"),
+        ("x gain 4", "x gain nan", "'nan' is not a number"),
+        ("x gain 4", "x gain 1e999", "not finite"),
+        ("x gain 4 sum 1", "x gain 4 sum", "pairs"),
+        ("x gain 4 sum 1", "x gain 4 sum 1e-15", "would drop it"),
+        ("x gain", "x gian", "row 'gian' is not defined"),
+        ("bound x", "bound z", "column 'z' is not defined"),
+        (" x y -1", " x y -1\n y x -1", "given twice"),
+        ("FR bound y", "FR bound x", "given twice"),
+        ("x 0.5", "x -1", "negative upper bound"),
+        ("RANGES", " other sum 3\nRANGES", "second RHS set"),
+        ("RANGES", "RANGE", "unknown section"),
+        (" MAX", " LARGEST", "OBJSENSE"),
+        ("FR bound y", "BV bound y", "integer variables"),
+        (" y gain", " M 'MARKER' 'INTORG'\n y gain", "integer variables"),
+        ("QUADOBJ", "QCMATRIX sum", "quadratic constraints"),
+        ("QUADOBJ", "QMATRIX", "not symmetric"),
+        ("RHS\n", "".join(f" v{i} sum 1\n" for i in range(3000)) + "RHS\n", "too large"),
+    ],
+    ids=range(21),
+)
+def test_bad_files_give_one_line_and_exit_code_2(saved, capsys, old, new, cause):
+    assert cli.main(["solve", str(saved(MPS.replace(old, new)))]) == 2
+    out, error = capsys.readouterr()
+    assert cause in error
+    assert (out, error.count("\n")) == ("", 1)
+
+
+def test_files_that_cannot_be_opened(saved, tmp_path, monkeypatch):
+    np.savez(tmp_path / "whole.npz", q=np.ones(2), G=np.ones((3, 2)))
+    for path, cause in (
+        (tmp_path / "absent.mps", "No such file"),
+        (saved(MPS, "a.txt"), "unknown kind"),
+        (saved(gzip.compress(MPS.encode())[:-9], "a.mps.gz"), "cut off"),
+        (saved((tmp_path / "whole.npz").read_bytes()[:-30], "a.npz"), "cut-off"),
+        (tmp_path / "whole.npz", "G was given without h"),
+    ):
+        with pytest.raises(ReadError, match=cause):
+            read(path)
+    monkeypatch.setitem(sys.modules, "highspy", None)
+    with pytest.raises(ReadError, match="pip install highspy"):
+        read(saved(MPS))
+
+
+def test_qpsolvers_files_open_and_nothing_is_unpickled(tmp_path, monkeypatch):
+    qpsolvers.Problem(np.eye(2), np.ones(2), lb=np.zeros(2)).save(tmp_path / "a.npz")
+    np.savez(tmp_path / "b.npz", q=np.ones(2), P=np.array({"a": None}), other=np.array(None))
+    for name in ("load", "loads"):
+        monkeypatch.setattr(pickle, name, lambda *_, **__: pytest.fail("unpickled"))
+    model = read(tmp_path / "a.npz")
+    assert [X is None for X in model] == [False, False, True, True, True, True, False, True]
+    with pytest.raises(ReadError, match="P is a pickled object"):
+        read(tmp_path / "b.npz")
+
+
+def test_json_has_the_files_own_objective(saved, capsys):
+    assert cli.main(["solve", str(saved(MPS)), "--json"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    assert printed == {
+        "status": "optimal",
+        "objective": pytest.approx(14.75),
+        "x": pytest.approx([0.5, 1.5]),
+    }
+
+
+def test_batch_in_pieces_with_output_that_survives_an_interruption(tmp_path, capsys, monkeypatch):
+    source, output = tmp_path / "in.npz", tmp_path / "out.npz"
+    np.savez(source, q=np.array([1, 2, -3, 4, 5], np.float32)[:, None], lb=[0.1], notes="ignored")
+    monkeypatch.setattr(cli, "_ENTRIES_PER_PIECE", 4)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert cli.main(["solve", str(source), "-o", str(output)]) == 1
+    out, bar = capsys.readouterr()
+    assert out.startswith("4 optimal\n1 unbounded: ")
+    assert "0/3" in bar
+    with np.load(output) as result:
+        assert (result["format_version"], result["status"][2]) == (1, Status.UNBOUNDED)
+        np.testing.assert_array_equal(result["x"][:, 0], [0.1, 0.1, np.nan, 0.1, 0.1])
+        assert result["certificate_x"][2] == 1
+    assert cli.main(["solve", str(source), "--json"]) == 1
+    assert json.loads(capsys.readouterr().out)["objective"] == [0.1, 0.2, None, 0.4, 0.5]
+
+    def interrupt(file, **_):
+        file.write(b"half")
+        raise KeyboardInterrupt
+
+    before = output.read_bytes()
+    monkeypatch.setattr(np, "savez", interrupt)
+    assert cli.main(["solve", str(source), "-o", str(output)]) == 130
+    assert output.read_bytes() == before
+    assert sorted(tmp_path.iterdir()) == [source, output]
+    assert cli.main(["solve", str(source), "-o", str(source)]) == 2
+
+
+@pytest.mark.parametrize(
+    ("flag", "text"), [("--help", "usage: wolfe-jax"), ("--version", "wolfe-jax 0.")]
+)
+def test_help_and_version(capsys, flag, text):
+    with pytest.raises(SystemExit, match="0"):
+        cli.main([flag])
+    assert text in capsys.readouterr().out

@@ -1,0 +1,97 @@
+"""Warm starts, two-sided rows and soft rows."""
+
+import jax
+import numpy as np
+import pytest
+
+import wolfe_jax
+from benchmarks.problems import planted, small_integers
+from benchmarks.verify import is_proved, times
+from wolfe_jax import Status, reference
+
+from .helpers import BATCH, SHAPE, K, M, N, one, solve
+
+
+@pytest.mark.parametrize("kind", [{}, dict(rank=2, active=2), dict(rank=0, active=N - M)])
+def test_optimal_basis_takes_no_pivot(rng, kind):
+    problems, x = planted(rng, *SHAPE, **kind)
+    cold = solve(problems, warm_start=wolfe_jax.cold_basis(**problems))
+    warm = solve(problems, warm_start=cold.basis)
+    assert cold.iterations.sum() > BATCH
+    assert not warm.iterations.any()
+    np.testing.assert_allclose(warm.x, x, atol=1e-8)
+
+
+@pytest.mark.parametrize("codes", [(-1, 2), (1, 2), (-128, 128), (-3, 4)])
+def test_any_basis_gives_the_right_answer(rng, codes):
+    problems = small_integers(rng, *SHAPE)
+    cold = solve(problems, warm_start=wolfe_jax.cold_basis(**problems))
+    warm = solve(problems, warm_start=rng.integers(*codes, (BATCH, N + M + K), np.int8))
+    assert is_proved(problems, warm, 1e-9).all()
+    np.testing.assert_allclose(warm.objective, cold.objective, atol=1e-9)
+
+
+def test_warm_start_saves_pivots_after_a_small_change(rng):
+    problems, _ = planted(rng, *SHAPE, active=3)
+    first = solve(problems, warm_start=wolfe_jax.cold_basis(**problems))
+    problems["q"] += 0.02 * rng.standard_normal((BATCH, N))
+    warm = solve(problems, warm_start=first.basis)
+    assert is_proved(problems, warm, 1e-9).all()
+    assert 10 * warm.iterations.sum() < first.iterations.sum()
+
+
+def with_slack_variables(p):
+    """One problem with `h_lower` and `penalty` written out as rows and variables."""
+    G, h, price = (
+        np.vstack([p["G"], -p["G"]]),
+        np.r_[p["h"], -p["h_lower"]],
+        np.tile(p["penalty"], 2),
+    )
+    soft = price < np.inf
+    more = soft.sum()
+    return dict(
+        P=np.pad(p["P"], (0, more)),
+        q=np.r_[p["q"], price[soft]],
+        G=np.hstack([G, -np.eye(len(G))[:, soft]]),
+        h=h,
+        A=np.pad(p["A"], ((0, 0), (0, more))),
+        b=p["b"],
+        lb=np.r_[p["lb"], np.zeros(more)],
+        ub=np.r_[p["ub"], np.full(more, np.inf)],
+    )
+
+
+def with_soft_rows(rng, prices):
+    problems = small_integers(rng, *SHAPE)
+    widths = rng.choice([np.inf, np.inf, np.inf, 4, 2, 0, -1], (BATCH, K))
+    lower = np.where(problems["h"] < np.inf, problems["h"], 0) - widths
+    return problems | dict(h_lower=lower, penalty=rng.choice(prices, (BATCH, K)))
+
+
+@pytest.mark.parametrize("prices", [[np.inf], [0, 0.5, 1, 3, np.inf], [1.0, 2.0], [1e6]])
+def test_two_sided_and_soft_rows_match_their_written_out_form(rng, prices):
+    p = with_soft_rows(rng, prices)
+    s = solve(p)
+    expected = [reference.solve(**with_slack_variables(one(p, i))) for i in range(BATCH)]
+    np.testing.assert_array_equal(s.status, [e.status for e in expected])
+    np.testing.assert_allclose(s.objective, [e.objective for e in expected], rtol=1e-8, atol=1e-6)
+    forces = times(p["A"].swapaxes(1, 2), s.y) + times(p["G"].swapaxes(1, 2), s.z) + s.z_box
+    np.testing.assert_allclose((times(p["P"], s.x) + p["q"] + forces)[s.ok], 0, atol=1e-6)
+    assert (abs(s.z) <= p["penalty"])[s.ok].all()
+
+
+def test_soft_rows_never_make_a_problem_infeasible(rng):
+    problems = with_soft_rows(rng, [10.0])
+    problems |= dict(P=problems["P"] + np.eye(N), A=0 * problems["A"], b=0 * problems["b"])
+    assert solve(problems).ok.all()
+    problems["penalty"][0, 0], problems["penalty"][1, 0] = -1, np.nan
+    assert list(solve(problems).status[:3]) == [Status.INVALID_INPUT] * 2 + [Status.OPTIMAL]
+
+
+def test_basis_has_the_type_of_a_cold_one(rng):
+    problems, _ = planted(rng, *SHAPE)
+    basis, cold = (
+        jax.eval_shape(lambda p: wolfe_jax.solve(**p).basis, problems),
+        wolfe_jax.cold_basis(**problems),
+    )
+    assert (basis.shape, basis.dtype) == (cold.shape, cold.dtype)

@@ -1,0 +1,192 @@
+"""The default method's answers and statuses."""
+
+import chex
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+import wolfe_jax
+from benchmarks.problems import in_other_units, planted, small_integers
+from benchmarks.verify import is_proved, optimality_error, times
+from wolfe_jax import Status, reference
+
+from .helpers import BATCH, SHAPE, K, M, N, as_batch, by_reference, one, padded, solve
+
+KINDS = {
+    "definite": {},
+    "ill conditioned": dict(condition=1e9),
+    "nothing active": dict(active=0),
+    "vertex": dict(active=N - M),
+    "many rows through the minimiser": dict(degenerate=5),
+    "semidefinite": dict(rank=2, active=2),
+    "linear": dict(rank=0, active=N - M, degenerate=3),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_planted_minimiser_is_found_in_any_units(rng, kind):
+    problems, x = planted(rng, *SHAPE, **KINDS[kind])
+    np.testing.assert_allclose(solve(problems).x, x, atol=1e-8)
+    other, units = in_other_units(rng, problems)
+    np.testing.assert_allclose(solve(other).x * units, x, atol=1e-7)
+
+
+def test_all_three_outcomes_match_the_exact_reference(rng):
+    problems = small_integers(rng, *SHAPE)
+    solution, exact = solve(problems), by_reference(problems, exact=True)
+    assert set(exact.status) == {Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED}
+    np.testing.assert_array_equal(solution.status, exact.status)
+    np.testing.assert_allclose(solution.objective, exact.objective.astype(float), atol=1e-9)
+    assert is_proved(problems, solution, 1e-9).all()
+    assert np.isnan(solution.x[~solution.ok]).all()
+    assert not any(v[solution.ok].any() for v in jax.tree.leaves(solution.certificate))
+
+
+@st.composite
+def integer_problems(draw):
+    n, m, k = draw(st.integers(1, N)), draw(st.integers(0, M)), draw(st.integers(0, K))
+
+    def integers(*shape, extra=()):
+        return draw(arrays(float, shape, elements=st.sampled_from([0, 1, -1, 2, -2, *extra])))
+
+    F, none = integers(draw(st.integers(0, n)), n), [np.inf] * 5
+    limits = dict(
+        h=integers(k), b=integers(m), lb=-integers(n, extra=none), ub=integers(n, extra=none)
+    )
+    return dict(P=F.T @ F, q=integers(n), G=integers(k, n), A=integers(m, n), **limits)
+
+
+@given(integer_problems())
+@settings(max_examples=200, derandomize=True, deadline=None, database=None)
+def test_any_integer_problem_matches_the_exact_reference(problem):
+    batch = as_batch([padded(problem)])
+    solution, exact = solve(batch), reference.solve(**problem, exact=True)
+    assert solution.status[0] == exact.status
+    assert solution.objective[0] == pytest.approx(float(exact.objective), abs=1e-9)
+    assert is_proved(batch, solution, 1e-9)[0]
+
+
+def test_order_units_and_repeated_rows_do_not_matter(rng):
+    p = small_integers(rng, *SHAPE)
+    p["h"][:, K // 2 :] = np.inf
+    order, rows = rng.permutation(N), rng.permutation(K) % (K // 2)
+    shuffled = {name: p[name][..., order] for name in ("q", "A", "lb", "ub")}
+    shuffled |= dict(
+        P=p["P"][:, order][..., order], G=p["G"][:, rows][..., order], h=p["h"][:, rows], b=p["b"]
+    )
+    other, _ = in_other_units(rng, shuffled, 13, 20, 0, base=2.0)
+    first, second = solve(p), solve(other)
+    np.testing.assert_array_equal(first.status, second.status)
+    np.testing.assert_allclose(first.objective, second.objective, atol=1e-8)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_float32_is_truthful_in_any_units(rng, x64):
+    def in_float32(problems):
+        with jax.enable_x64(x64):
+            solution = solve({name: X.astype(np.float32) for name, X in problems.items()})
+        assert solution.x.dtype == solution.objective.dtype == np.float32
+        return solution
+
+    problems, x = planted(rng, *SHAPE)
+    np.testing.assert_allclose(in_float32(problems).x, x, atol=1e-3)
+    for _ in range(10):
+        problems = small_integers(rng, *SHAPE)
+        other, _ = in_other_units(rng, problems, 13, 20, 0, base=2.0)
+        single, double = in_float32(other), solve(problems)
+        np.testing.assert_array_equal(single.status, double.status)
+        np.testing.assert_allclose(single.objective, double.objective, rtol=1e-2, atol=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("problem", "status", "x"),
+    [
+        (dict(P=[[1]], q=[0], lb=[2], ub=[1]), Status.INFEASIBLE, None),
+        (dict(P=[[1]], q=[0], lb=[2], ub=[2]), Status.OPTIMAL, [2]),
+        (dict(q=[1, 1], A=[[1, 1], [2, 2]], b=[1, 3]), Status.INFEASIBLE, None),
+        (dict(q=[-1, 0], G=[[0, 1], [0, -1]], h=[0, -1]), Status.INFEASIBLE, None),
+        (dict(q=[1, -1], G=[[1, 0], [0, 1], [-1, -1]], h=[1, 2, -3]), Status.OPTIMAL, [1, 2]),
+        (dict(P=[[1]], q=[-1], G=[[0]], h=[-1e-17]), Status.OPTIMAL, [1]),
+        (dict(P=[[1]], q=[-1], G=[[0]], h=[-1e-9]), Status.INFEASIBLE, None),
+        (dict(P=[[1]], q=[-1], G=[[1]], h=[-1e20], lb=[1e30]), Status.OPTIMAL, [1]),
+        (
+            dict(P=np.diag([1, 1e9]), q=[0, 0], G=[[-1, -1]], h=[-3], ub=[1, 9]),
+            Status.OPTIMAL,
+            [1, 2],
+        ),
+        (dict(P=[[1, 0], [0, -1e-6]], q=[0, 0]), Status.NONCONVEX, None),
+        (dict(P=[[0, 1], [1, 0]], q=[0, 0]), Status.NONCONVEX, None),
+        (dict(P=[[1, 1e-17], [1e-17, -1e-17]], q=[-1, 1], lb=[0, 0]), Status.OPTIMAL, [1, 0]),
+        (dict(P=[[1, 3], [-3, 1]], q=[-1, -2]), Status.OPTIMAL, [1, 2]),
+    ],
+)
+def test_edge_cases(problem, status, x):
+    solution = solve(as_batch([padded(problem)]))
+    assert solution.status[0] == status
+    if x is not None:
+        np.testing.assert_allclose(solution.x[0, : len(x)], x, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [(name, np.nan) for name in wolfe_jax.Problem._fields] + [(name, np.inf) for name in "PqGAb"],
+)
+def test_one_invalid_problem_leaves_the_others_bit_for_bit(rng, name, value):
+    problems = small_integers(rng, *SHAPE)
+    before = solve(problems)
+    problems[name][7].flat[-1] = value
+    after, others = solve(problems), np.arange(BATCH) != 7
+    assert after.status[7] == Status.INVALID_INPUT
+    assert np.isnan(after.x[7]).all()
+    for old, new in zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True):
+        assert old[others].tobytes() == new[others].tobytes()
+
+
+def test_extreme_values_end_and_are_never_falsely_optimal(rng):
+    problems, _ = planted(rng, *SHAPE)
+    for name in "qGhAb":
+        wild = rng.random(problems[name].shape) < 0.05
+        problems[name] *= np.where(wild, 10.0 ** rng.integers(-300, 300, wild.shape), 1)
+    solution = solve(problems)
+    assert solution.ok.any()
+    assert is_proved(problems, solution, 1e-8)[solution.ok].all()
+
+
+def test_residuals_and_objective_are_those_of_the_callers_data(rng):
+    p, _ = in_other_units(rng, planted(rng, *SHAPE, active=3)[0], 1, 1, 1)
+    s = solve(p, max_iter=1)
+    assert set(s.status) == {Status.OPTIMAL, Status.MAX_ITER}
+    assert s.iterations.max() == 1
+    forces = times(p["A"].swapaxes(1, 2), s.y) + times(p["G"].swapaxes(1, 2), s.z) + s.z_box
+    excess = np.hstack([times(p["G"], s.x) - p["h"], abs(times(p["A"], s.x) - p["b"])])
+    np.testing.assert_allclose(s.primal_residual, excess.max(1), atol=1e-11)
+    np.testing.assert_allclose(
+        s.dual_residual, abs(times(p["P"], s.x) + p["q"] + forces).max(1), atol=1e-10
+    )
+    np.testing.assert_allclose(s.objective, (s.x * (times(p["P"], s.x) / 2 + p["q"])).sum(1))
+
+
+def test_success_raises_nothing_under_debug_nans(rng):
+    problems, x = planted(rng, *SHAPE, rank=2, active=2)
+    with jax.debug_nans(True):
+        chex.assert_trees_all_close(solve(problems).x, x, atol=1e-8)
+
+
+@pytest.mark.parametrize("shape", [(10, 0, 10_000), (150, 20, 300)])
+def test_tall_and_large_problems(rng, shape):
+    problems, x = planted(rng, 1, *shape)
+    solution = solve(one(problems, 0))
+    np.testing.assert_allclose(solution.x, x[0], atol=1e-9)
+    assert optimality_error(one(problems, 0), solution) < 1e-12
+
+
+def test_repr_and_messages_are_readable(rng):
+    solution = wolfe_jax.solve(**planted(rng, *SHAPE)[0])
+    assert repr(solution).startswith("Solution(status=[64 OPTIMAL], x=float64[64, 5]")
+    assert "status=OPTIMAL, x=[" in repr(jax.tree.map(lambda X: X[0], solution))
+    assert len({status.message for status in Status}) == len(Status)
+    with pytest.raises(AttributeError):
+        solution.x = 0

@@ -1,0 +1,166 @@
+"""The `wolfe-jax` command."""
+
+import argparse
+import dataclasses
+import json
+import math
+import os
+import sys
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from . import _arguments
+from ._api import solve
+from ._schedules import rank
+from ._solution import Solution, Status
+from .io import Model, read
+
+FORMAT_VERSION = 1
+_ENTRIES_PER_PIECE = 2**22
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns 0 if every problem is optimal, 1 if some are not, and 2 for bad input."""
+    args = _parser().parse_args(arguments)
+    try:
+        if args.output:
+            _check_output(args.output, args.file)
+        model = read(args.file)
+        with jax.enable_x64(not args.float32):
+            solution = _solve_in_pieces(
+                model, np.float32 if args.float32 else np.float64, args.method
+            )
+        solution = dataclasses.replace(solution, objective=model.objective(solution.objective))
+        if args.output:
+            _write(solution, args.output)
+        print(_as_json(solution) if args.json else _summary(solution), flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (ValueError, OSError) as error:
+        print(f"wolfe-jax: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("wolfe-jax: interrupted", file=sys.stderr)
+        return 130
+    return 0 if solution.ok.all() else 1
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="wolfe-jax", description="Solve convex quadratic programs."
+    )
+    parser.add_argument("--version", action="version", version=f"wolfe-jax {version('wolfe-jax')}")
+    command = parser.add_subparsers(dest="command", required=True).add_parser(
+        "solve",
+        help="solve the problem, or the batch of problems, in a file",
+        epilog="Exit code 0: all optimal. 1: some are not. 2: bad input.",
+    )
+    command.add_argument(
+        "file", type=Path, metavar="FILE", help=".npz, .mps or .qps, gzipped or not"
+    )
+    command.add_argument(
+        "-o", "--output", type=Path, metavar="OUT.npz", help="write every field of the solution"
+    )
+    command.add_argument(
+        "--json", action="store_true", help="print status, objective and x as JSON"
+    )
+    command.add_argument("--float32", action="store_true", help="solve in float32, not float64")
+    command.add_argument(
+        "--method", choices=("auto", "two_phase"), default="auto", help="default: auto"
+    )
+    return parser
+
+
+def _solve_in_pieces(model: Model, dtype: type, method: Any) -> Solution:
+    arrays = {name: X for name, X in model._asdict().items() if X is not None}
+    batch = _arguments.batch_shape(arrays)
+    size = math.prod(batch)
+    entries = sum(math.prod(X.shape[-rank(name) :]) for name, X in arrays.items())
+    length = max(1, min(size, _ENTRIES_PER_PIECE // entries))
+
+    def piece(name: str, index: np.ndarray) -> Any:
+        X, core = arrays[name], arrays[name].shape[-rank(name) :]
+        if X.shape != core:
+            X = np.broadcast_to(X, batch + core)[np.unravel_index(index, batch)]
+        with np.errstate(over="ignore"):
+            return X.astype(dtype)
+
+    pieces = []
+    for first in _with_progress(range(0, max(size, 1), length)):
+        # The last piece is filled up with its last problem, so that it needs no second compilation.
+        index = np.minimum(first + np.arange(min(length, size)), size - 1)
+        pieces.append(
+            jax.device_get(solve(**{name: piece(name, index) for name in arrays}, method=method))
+        )
+    if not batch:
+        return pieces[0]
+    return jax.tree.map(
+        lambda *X: np.concatenate(X)[:size].reshape(batch + X[0].shape[1:]), *pieces
+    )
+
+
+def _with_progress(pieces: range) -> Iterable[int]:
+    if len(pieces) < 2 or not sys.stderr.isatty():
+        return pieces
+    try:
+        from tqdm import tqdm
+    except ImportError:
+        print(
+            f"solving {len(pieces)} pieces (pip install tqdm for a progress bar)", file=sys.stderr
+        )
+        return pieces
+    return tqdm(pieces, unit="piece", leave=False)
+
+
+def _check_output(path: Path, source: Path) -> None:
+    if path.is_dir() or not path.parent.is_dir():
+        raise ValueError(f"{path}: cannot write there; expected a file in a folder that exists")
+    if path.exists() and source.exists() and path.samefile(source):
+        raise ValueError(f"{path}: the output would replace the input")
+
+
+def _write(solution: Solution, path: Path) -> None:
+    fields: dict[str, Any] = vars(solution) | {"ok": solution.ok, "format_version": FORMAT_VERSION}
+    fields |= {f"certificate_{name}": X for name, X in vars(fields.pop("certificate")).items()}
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        with partial.open("wb") as file:
+            np.savez(file, **fields)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _as_json(solution: Solution) -> str:
+    def numbers(X: Any, known: Any) -> Any:
+        return np.where(known, np.asarray(X, float).astype(object), np.array(None)).tolist()
+
+    names = np.array([status.name.lower() for status in Status])
+    objective, x = (
+        numbers(solution.objective, solution.ok),
+        numbers(solution.x, np.isfinite(solution.x)),
+    )
+    return json.dumps({"status": names[solution.status].tolist(), "objective": objective, "x": x})
+
+
+def _summary(solution: Solution) -> str:
+    lines = []
+    for code, count in sorted(Counter(np.ravel(solution.status).tolist()).items()):
+        status = Status(code)
+        lines.append(f"{count} {status.name.lower()}" + (f": {status.message}" if code else ""))
+    if solution.ok.any():
+        values = (
+            solution.objective[solution.ok] if solution.ok.ndim else np.ravel(solution.objective)
+        )
+        ends = (values.min(), values.max()) if len(values) > 1 else values
+        lines.append("objective " + " to ".join(f"{value:.10g}" for value in ends))
+    return "\n".join(lines) or "0 problems"
