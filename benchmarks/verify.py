@@ -24,7 +24,8 @@ def _limits(problems, n):
             [p.get(name, none) + np.zeros(size) for name, size in zip(names, lengths, strict=True)],
             -1,
         )
-        return np.where(abs(v) < 1e20, v, none)
+        of_A = (np.arange(v.shape[-1]) >= n) & (np.arange(v.shape[-1]) < n + A.shape[-2])
+        return np.where((abs(v) < 1e20) | of_A, v, none)
 
     P = p.get("P", np.zeros((n, n)))
     limits = side(("lb", "b", "h_lower"), -np.inf), side(("ub", "b", "h"), np.inf)

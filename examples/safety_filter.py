@@ -8,13 +8,13 @@ import numpy as np
 import wolfe_jax
 
 ROBOTS, DISTANCE, DT = 16, 0.3, 0.05
-angles = 2 * np.pi * np.arange(ROBOTS) / ROBOTS
+angles = 2 * np.pi * (np.arange(ROBOTS) + np.random.default_rng(0).uniform(0, 0.4, ROBOTS)) / ROBOTS
 starts = jnp.asarray(2 * np.c_[np.cos(angles), np.sin(angles)])
 others = ~np.eye(ROBOTS, dtype=bool)
 
 
 def step(positions, _):
-    wanted = (-starts - positions) @ jnp.array([[1, 0.3], [-0.3, 1]])  # keeping to one side
+    wanted = (-starts - positions) @ jnp.array([[1, 0.6], [-0.6, 1]])  # keeping to one side
     apart = positions[:, None] - positions[None]
     # One barrier row for each neighbour; a robot's row for itself has no limit.
     room = jnp.where(others, (apart**2).sum(-1) - DISTANCE**2, jnp.inf)
@@ -23,7 +23,7 @@ def step(positions, _):
     return positions + DT * solution.x, (positions, solution.ok)
 
 
-end, (tracks, ok) = jax.lax.scan(step, starts, length=300)
+end, (tracks, ok) = jax.lax.scan(step, starts, length=400)
 gaps = np.linalg.norm(tracks[:, :, None] - tracks[:, None], axis=-1)[:, others]
 print(f"all solved: {ok.all()}")
 print(f"closest approach {gaps.min():.3f}, allowed {DISTANCE}")

@@ -81,6 +81,18 @@ def test_finite_when_degenerate_and_zero_when_failed(rng):
         assert not X[failed].any()
 
 
+def test_fixed_variable_stays_fixed_even_with_a_zero_multiplier(rng):
+    problems = with_every_kind_of_limit(rng)
+    for name in "PGA":
+        problems[name][..., 0] = 0
+    problems["P"][:, 0] = np.eye(5)[0]
+    problems["q"][:, 0] = problems["lb"][:, 0] = problems["ub"][:, 0] = 0
+    tangents = {name: X * (name == "q") for name, X in like(rng, problems).items()}
+    change = forward(problems, tangents)[1][0]
+    assert change[:, 1:].any()
+    assert not change[:, 0].any()
+
+
 def test_linear_programs_match_finite_differences(rng):
     problems = with_every_kind_of_limit(rng)
     problems |= dict(

@@ -22,6 +22,13 @@ def test_optimal_basis_takes_no_pivot(rng, kind):
     np.testing.assert_allclose(warm.x, x, atol=1e-8)
 
 
+def test_optimal_basis_takes_no_pivot_at_a_degenerate_vertex(rng):
+    for _ in range(10):
+        problems = small_integers(rng, *SHAPE)
+        cold = solve(problems, warm_start=wolfe_jax.cold_basis(**problems))
+        assert not solve(problems, warm_start=cold.basis).iterations[cold.ok].any()
+
+
 @pytest.mark.parametrize("codes", [(-1, 2), (1, 2), (-128, 128), (-3, 4)])
 def test_any_basis_gives_the_right_answer(rng, codes):
     problems = small_integers(rng, *SHAPE)
@@ -72,9 +79,14 @@ def with_soft_rows(rng, prices):
 def test_two_sided_and_soft_rows_match_their_written_out_form(rng, prices):
     p = with_soft_rows(rng, prices)
     s = solve(p)
-    expected = [reference.solve(**with_slack_variables(one(p, i))) for i in range(BATCH)]
+    exact = max(prices) == 1e6  # too wide a range for the reference in floats
+    expected = [
+        reference.solve(**with_slack_variables(one(p, i)), exact=exact) for i in range(BATCH)
+    ]
     np.testing.assert_array_equal(s.status, [e.status for e in expected])
-    np.testing.assert_allclose(s.objective, [e.objective for e in expected], rtol=1e-8, atol=1e-6)
+    np.testing.assert_allclose(
+        s.objective, [float(e.objective) for e in expected], rtol=1e-9, atol=1e-6
+    )
     forces = times(p["A"].swapaxes(1, 2), s.y) + times(p["G"].swapaxes(1, 2), s.z) + s.z_box
     np.testing.assert_allclose((times(p["P"], s.x) + p["q"] + forces)[s.ok], 0, atol=1e-6)
     assert (abs(s.z) <= p["penalty"])[s.ok].all()

@@ -9,7 +9,7 @@ from jax import Array
 
 from . import _arguments, _derivatives, _sharding
 from ._kernels import Auto, Fields, TwoPhase, sizes
-from ._pivoting.program import NO_LIMIT
+from ._pivoting.program import AT_LOWER, NO_LIMIT
 from ._schedules import Arrays, Kernel
 from ._solution import Certificate, Solution
 
@@ -99,9 +99,11 @@ def cold_basis(
     """A `warm_start` for these problems that knows nothing, such as a `lax.scan` starts from."""
     given = dict(P=P, q=q, G=G, h=h, A=A, b=b, lb=lb, ub=ub, h_lower=h_lower, penalty=penalty)
     arrays = _arguments.as_arrays(given)
-    return jnp.zeros_like(
-        arrays["q"], jnp.int8, shape=(*_arguments.batch_shape(arrays), sum(sizes(arrays)))
+    n, m, k = sizes(arrays)
+    basis = jnp.zeros_like(
+        arrays["q"], jnp.int8, shape=(*_arguments.batch_shape(arrays), n + m + k)
     )
+    return basis.at[..., n : n + m].set(AT_LOWER)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))

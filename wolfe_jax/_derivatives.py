@@ -11,12 +11,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from . import _batching, _smoothing
-from ._kernels import Fields, LinearSolve, sizes, split_multipliers
-from ._pivoting.program import NO_LIMIT, PINNED, is_held
+from ._kernels import SPARE_EQUALITY, Fields, LinearSolve, sizes, split_multipliers
+from ._pivoting.program import FREE, NO_LIMIT, PINNED, is_held
 from ._schedules import MATRICES, Arrays, Kernel
 from ._solution import Status
 
@@ -62,10 +63,11 @@ def _tangents(
     finite = {
         name: jnp.where(jnp.isfinite(X), X, 0) for name, X in arrays.items() if name in MATRICES
     }
-    basis = jnp.where(ok[..., None], basis, 0)
+    spare = _equalities(arrays, x, w) & (basis == FREE)
+    basis = jnp.where(ok[..., None], jnp.where(spare, SPARE_EQUALITY, basis), FREE)
     # Limits that coincide may be held under either name; the multiplier says which one binds.
     upper = jnp.where(w == 0, basis > 0, w > 0)
-    at_limit = (basis != 0) & (basis != PINNED)
+    at_limit = (basis != FREE) & (basis != PINNED)
     top, bottom = (
         _stack(moving, names, x, w) for names in (("ub", "b", "h"), ("lb", "b", "h_lower"))
     )
@@ -94,28 +96,45 @@ def _tangents(
     return dx, dw + paid, jnp.where(ok, objective, 0)
 
 
+def _equalities(arrays: Arrays, x: Array, w: Array) -> Array:
+    """The limits that bind whichever way the data move, even if their multiplier is zero."""
+
+    def coincide(low: str, high: str) -> Array:
+        return (arrays[low] == arrays[high]) & (jnp.abs(arrays[low]) < NO_LIMIT)
+
+    flags = {"b": jnp.ones_like(arrays["b"], bool)} if "b" in arrays else {}
+    if "lb" in arrays and "ub" in arrays:
+        flags["lb"] = coincide("lb", "ub")
+    if "h" in arrays and "h_lower" in arrays:
+        flags["h"] = coincide("h_lower", "h") & (arrays.get("penalty", np.inf) == np.inf)
+    return (
+        _stack({name: v.astype(x.dtype) for name, v in flags.items()}, ("lb", "b", "h"), x, w) > 0
+    )
+
+
 def _solve_at_basis(
     arrays: Arrays, finite: Arrays, ok: Array, basis: Array, right: tuple[Array, Array]
-) -> tuple[Array, Array]:
+) -> list[Array]:
+    """`x` and the held limits' multipliers, for a right-hand side of forces and of gaps."""
     n, held = sizes(arrays)[0], is_held(basis)
 
-    def product(point: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, w = point
+    def product(point: Array) -> Array:
+        x, w = jnp.split(point, [n], -1)
         forces = jnp.where(held, w, 0)
-        values = _rows(finite, x, w) + jnp.concatenate([x, jnp.zeros_like(w[..., n:])], -1)
-        return _curvature(finite, x) + forces[..., :n] + _forces(finite, x, forces), jnp.where(
-            held, values, w
-        )
+        values = _rows(finite, x, w) + _stack({"x": x}, ("x", "", ""), x, w)
+        gradient = _curvature(finite, x) + forces[..., :n] + _forces(finite, x, forces)
+        return jnp.concatenate([gradient, jnp.where(held, values, w)], -1)
 
-    def inverse(_: Any, right: tuple[Array, Array]) -> tuple[Array, Array]:
+    def inverse(_: Any, right: Array) -> Array:
+        forces, gaps = jnp.split(right, [n], -1)
         matrices = {name: X for name, X in arrays.items() if name in MATRICES}
-        vectors = {"q": -right[0], "inputs": jnp.where(held, right[1], 0), "basis": basis}
+        vectors = {"q": -forces, "inputs": jnp.where(held, gaps, 0), "basis": basis}
         x, w = _batching.run(LinearSolve(), matrices | vectors)
-        return jnp.where(ok[..., None], x, 0), jnp.where(
-            ok[..., None], jnp.where(held, w, right[1]), 0
-        )
+        return jnp.where(ok[..., None], jnp.concatenate([x, jnp.where(held, w, gaps)], -1), 0)
 
-    return lax.custom_linear_solve(product, right, inverse, symmetric=True)
+    # One vector, since JAX cannot transpose a solve of which only a part depends on the tangents.
+    point = lax.custom_linear_solve(product, jnp.concatenate(right, -1), inverse, symmetric=True)
+    return jnp.split(point, [n], -1)
 
 
 def _times(M: Array, v: Array, transposed: bool = False) -> Array:

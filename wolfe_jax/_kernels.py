@@ -11,11 +11,14 @@ from ._pivoting import careful, crash, path, quick, refine, scaling, two_phase
 from ._pivoting.answer import UNSETTLED, Answer
 from ._pivoting.arrays import where
 from ._pivoting.crash import Crash
-from ._pivoting.program import PINNED, Matrices
+from ._pivoting.program import FREE, PINNED, Matrices
 from ._pivoting.tolerances import Tolerances, tolerances
 from ._pivoting.xla import Fuse
 from ._schedules import Arrays, Results, Shapes
 from ._solution import Status
+
+SPARE_EQUALITY = 5
+"""To `LinearSolve`, an equality that the basis leaves out, to be held if it is independent."""
 
 
 class Fields(NamedTuple):
@@ -136,7 +139,9 @@ class LinearSolve(_Job):
         (n, _, k), unit = matrices.sizes, matrices.unit
         tableau = start.tableau(matrices, jnp.full(n, PINNED, jnp.int32), min(n, k), alone)
         wanted = arrays["basis"].astype(jnp.int32)
-        tableau = crash.install(tableau, matrices, wanted, self.tolerances(arrays).noise)
+        spare = wanted == SPARE_EQUALITY
+        least = self.tolerances(arrays).pivot
+        tableau = crash.install(tableau, matrices, where(spare, FREE, wanted), spare, least)
         x, w = refine.respond(
             matrices, tableau, arrays["q"] * unit[:n], arrays["inputs"] / unit
         ).point

@@ -97,7 +97,12 @@ def _solve_in_pieces(model: Model, dtype: type, method: Any) -> Solution:
         # The last piece is filled up with its last problem, so that it needs no second compilation.
         index = np.minimum(first + np.arange(min(length, size)), size - 1)
         pieces.append(
-            jax.device_get(solve(**{name: piece(name, index) for name in arrays}, method=method))
+            jax.device_get(
+                solve(
+                    *(piece(name, index) if name in arrays else None for name in model._fields),
+                    method=method,
+                )
+            )
         )
     if not batch:
         return pieces[0]

@@ -80,7 +80,8 @@ def rebuild(program: Program, basis: Array, tol: Tolerances) -> Tableau:
     matrices = program.matrices
     n, _, k = matrices.sizes
     empty = crash.no_crash(matrices).tableau(matrices, nearest_bound(program), min(n, k), False)
-    return crash.install(empty, matrices, possible_basis(program, basis), tol.pivot)
+    wanted = possible_basis(program, basis)
+    return crash.install(empty, matrices, wanted, program.limits.equalities, tol.pivot)
 
 
 def _set_out(program: Program, last: Attempt, tol: Tolerances) -> tuple[Array, Course, Walk]:

@@ -53,13 +53,13 @@ def sizes(matrices: Matrices, q: Array, point: Point, tol: Tolerances) -> Sizes:
 
 
 def _with_spill(size: Array, unit: Array, matrices: Matrices, tol: Tolerances) -> Array:
-    """Add a share of the largest entry, in our units or the caller's, whichever is less.
+    """Add a share of the largest entry, but no more than the largest is in the caller's units.
 
-    If ours are not balanced either, an entry may be small only for its unit, and gets far less.
+    If our units are not balanced, an entry may be small only for its unit, and gets far less.
     """
     share = tol.spill * where(matrices.balanced, jnp.ones_like(size[0]), tol.noise)
-    ours, theirs = largest(size), largest(size * unit) * reciprocal(unit)
-    return materialize(size + share * where(ours < theirs, ours, theirs))
+    ours, theirs = share * largest(size), largest(size * unit) * reciprocal(unit)
+    return materialize(size + where(ours < theirs, ours, theirs))
 
 
 def is_origin(program: Program, basis: Array, x: Array, tol: Tolerances) -> Array:

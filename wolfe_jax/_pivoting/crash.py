@@ -139,44 +139,49 @@ def is_convex(matrices: Matrices, start: Crash, tol: Tolerances) -> Array:
     return when(some(start.held[:n]), with_round_off, jnp.bool(True))
 
 
-def install(tableau: Tableau, matrices: Matrices, wanted: Array, least: float) -> Tableau:
+def install(
+    tableau: Tableau, matrices: Matrices, wanted: Array, equalities: Array, least: float
+) -> Tableau:
     """Pivot to the basis `wanted`, or as near as pivots larger than `least` allow.
 
     Rows go first and then the variables, the most curved first. A limit with too little
-    curvature of its own is exchanged together with the one it is coupled to most.
+    curvature of its own is exchanged together with the one it is coupled to most. Last, any of
+    the `equalities` that the basis leaves out is held too, if it is independent of the rest.
     """
     n, m, k = matrices.sizes
     differs = is_held(wanted) != is_held(tableau.basis)
-    basis = where(differs, tableau.basis, wanted)
-    tableau = tableau._replace(basis=basis)
+    tableau = tableau._replace(basis=where(differs, tableau.basis, wanted))
 
-    def next_limit(tableau: Tableau, waiting: Array) -> tuple[Array, Array]:
+    def next_limit(tableau: Tableau, waiting: Array, spare: Array) -> Array:
         # The backlog is left out: the order need not be exact.
         curvature = jnp.abs(diagonal(tableau.T.stored[..., 0])[:n]).astype(jnp.float32)
-        order = join(
-            2 - 1 / (1 + curvature), jnp.full(m, 4, jnp.float32), jnp.full(k, 3, jnp.float32)
-        )
-        return best(where(waiting, order, 0))
+        rows = (jnp.full(count, rank, jnp.float32) for count, rank in ((m, 5), (k, 4)))
+        return best(
+            where(waiting, join(3 - 1 / (1 + curvature), *rows), spare.astype(jnp.float32))
+        )[1]
 
-    def step(state: tuple[Tableau, Array]) -> tuple[Tableau, Array]:
-        tableau, waiting = state
+    def step(state: tuple[Tableau, Array, Array]) -> tuple[Tableau, Array, Array]:
+        tableau, waiting, spare = state
         tableau = tableau._replace(T=tableau.T.with_room(2))
-        _, mine = materialize(next_limit(tableau, waiting))
+        mine = materialize(next_limit(tableau, waiting, spare))
         own = tb.entry_of(tableau, matrices, mine)
-        releasing = is_held(pick(tableau.basis, mine))
+        releasing, is_wanted = is_held(pick(tableau.basis, mine)), pick(waiting, mine)
         # Rows in slots were put there by this loop, so they are not waiting.
         eligible = waiting[: n + m] & (tableau.held[: n + m] != releasing)
         strength, position = materialize(best(where(eligible, jnp.abs(own.column[: n + m]), 0)))
-        possible = own.position != tb.EMPTY
+        possible = (own.position != tb.EMPTY) & (is_wanted | ~releasing)
         paired = possible & (strength > least) & (own.diagonal < 0.1 * strength)
         moves = paired | (possible & (own.diagonal > least))
         other = tb.only_if(paired, when(paired, lambda _: tb.entry_at(tableau, position), own))
         coupling = where(paired, pick(own.column, position), 0)
         own = tb.only_if(moves, own)
         hold, release = materialize(choose(releasing, (other, own), (own, other)))
-        states = pick(wanted, hold.limit), pick(wanted, release.limit)
-        coupling = where(releasing, -coupling, coupling)
-        tableau = tb.exchange(tableau, hold, release, states, coupling, n + m)
-        return tableau, put_if(put(waiting, mine, False), other.limit, False)
+        states = where(is_wanted, pick(wanted, hold.limit), AT_LOWER), pick(wanted, release.limit)
+        tableau = tb.exchange(
+            tableau, hold, release, states, where(releasing, -coupling, coupling), n + m
+        )
+        waiting = put_if(put(waiting, mine, False), other.limit, False)
+        return tableau, waiting, put_if(spare, where(is_wanted, tb.EMPTY, mine), False)
 
-    return lax.while_loop(lambda state: some(state[1]), step, (tableau, differs))[0]
+    start = tableau, differs, equalities & ~is_held(wanted)
+    return lax.while_loop(lambda state: some(state[1] | state[2]), step, start)[0]

@@ -69,6 +69,13 @@ class Round(NamedTuple):
     number: Array
 
 
+class Margin(NamedTuple):
+    """What is taken for round-off."""
+
+    value: Array  # as a share of `Walk.size`
+    multiplier: Array
+
+
 class Setting(NamedTuple):
     program: Program
     weights: Array  # of the rows' violations
@@ -85,12 +92,16 @@ def solve(setting: Setting, tableau: Tableau, first: Values, active: Array) -> R
         tableau, last, pivots, number = state
         values = when(number > 0, lambda _: _corrected(program, tableau, last), first)
         size = largest(_variables(program, tableau, values))
-        margin = materialize(tol.check * tol.spill * (size + largest(program.q)))
+        # Before the first refinement, small violations are more likely round-off than real.
+        share = where(
+            number == 0, 10 * tol.check * tol.unrefined, jnp.full_like(size, tol.check * tol.spill)
+        )
+        margin = materialize(Margin(share, share * (size + largest(program.q))))
         walk = _pivot(setting, Walk(tableau, values, size, jnp.int32(EMPTY), pivots), margin)
         tableau, values = walk.tableau, walk.values
         w = tb.at_limits(tableau, program.matrices, values.outputs)
-        share: Any = where(number == 0, tol.unrefined, jnp.ones_like(size))
-        demand = tol._replace(check=tol.check * share, spill=tol.spill / share)
+        strictness: Any = where(number == 0, tol.unrefined, jnp.ones_like(size))
+        demand = tol._replace(check=tol.check * strictness, spill=tol.spill / strictness)
         report = check.verify(
             program, tableau.basis, Point(_variables(program, tableau, values), w), demand
         )
@@ -125,8 +136,8 @@ def crash_point(program: Program, tableau: Tableau, T: Array) -> Values:
     return jax.tree.map(lambda v: pad(v, len(tableau.sign)), values)
 
 
-def _pivot(setting: Setting, walk: Walk, margin: Array) -> Walk:
-    """The pivot loop. `margin` is the round-off in a multiplier."""
+def _pivot(setting: Setting, walk: Walk, margin: Margin) -> Walk:
+    """The pivot loop."""
 
     def turn(state: tuple[Walk, Choice, Array]) -> tuple[Walk, Choice, Array]:
         walk, choice, _ = state
@@ -148,15 +159,15 @@ def _pivot(setting: Setting, walk: Walk, margin: Array) -> Walk:
     ]
 
 
-def _price(setting: Setting, walk: Walk, margin: Array) -> Choice:
+def _price(setting: Setting, walk: Walk, margin: Margin) -> Choice:
     """A misplaced multiplier if there is one, or else the most violated limit."""
-    program, tol = setting.program, setting.tol
+    program = setting.program
     n, m, k = program.matrices.sizes
     tableau, (_, outputs, low, high) = walk.tableau, walk.values
     x = materialize(_variables(program, tableau, walk.values))
     excess = where(outputs < low, low - outputs, outputs - high)
     first = float(jnp.finfo(x.dtype).max) ** 0.5
-    misplaced = where(excess > margin, first + first * excess, 0)
+    misplaced = where(excess > margin.multiplier, first + first * excess, 0)
     worst, index = best(where(tableau.held, misplaced, excess))
     is_misplaced = worst >= first / 2
     limit = index
@@ -170,7 +181,7 @@ def _price(setting: Setting, walk: Walk, margin: Array) -> Choice:
         worst_row, row = best(where(is_held(state), 0, excess * setting.weights))
         limit, worst = where(worst_row > worst, row + n, index), jnp.maximum(worst, worst_row)
     fresh = walk.pressing == EMPTY
-    violated = ~is_misplaced & (worst > tol.check * tol.spill * walk.size)
+    violated = ~is_misplaced & (worst > margin.value * walk.size)
     limit = where(fresh, where(violated, limit, EMPTY), walk.pressing)
     value = pick(outputs, limit)
     if k:
@@ -178,7 +189,7 @@ def _price(setting: Setting, walk: Walk, margin: Array) -> Choice:
     return materialize(Choice(limit, where(fresh & is_misplaced, index, EMPTY), value))
 
 
-def _approach(setting: Setting, walk: Walk, choice: Choice, margin: Array) -> Approach:
+def _approach(setting: Setting, walk: Walk, choice: Choice, margin: Margin) -> Approach:
     """The violated limit's column, and the ratio test along it."""
     program, tol = setting.program, setting.tol
     tableau, values, limit = walk.tableau, walk.values, choice.violated
@@ -194,7 +205,9 @@ def _approach(setting: Setting, walk: Walk, choice: Choice, margin: Array) -> Ap
     falling = entry.column * direction
     distance = where(falling > 0, values.outputs - values.low, values.high - values.outputs)
     moving = tableau.held & (jnp.abs(falling) > tol.pivot)
-    rate, blocker = best(where(moving, jnp.abs(falling), 0) / (jnp.abs(distance) + margin))
+    rate, blocker = best(
+        where(moving, jnp.abs(falling), 0) / (jnp.abs(distance) + margin.multiplier)
+    )
     curvature = where(entry.diagonal > tol.flat, entry.diagonal, 0)
     capped = jnp.bool(False)
     if own.price is not None:

@@ -123,16 +123,15 @@ def nearest_bound(program: Program) -> Array:
 
 
 def possible_basis(program: Program, basis: Array) -> Array:
-    """Any array of integers, with equalities held and impossible states made free."""
-    n, m, _ = program.matrices.sizes
-    lower, upper, price = program.limits
-    basis = basis.astype(jnp.int32)
+    """Any array of integers, with the states that the problem lacks made free."""
+    limits, basis = program.limits, basis.astype(jnp.int32)
     exists = (basis == AT_UPPER) | (basis == AT_LOWER)
-    if price is not None:
-        exists |= ((basis == 2) | (basis == -2)) & (price < jnp.inf)
-    basis = where(exists & where(basis > 0, upper < jnp.inf, lower > -jnp.inf), basis, FREE)
-    always = program.limits.equalities & (iota(len(basis)) < n + m)
-    return where(always & (basis == FREE), AT_LOWER, basis)
+    if limits.price is not None:
+        exists |= ((basis == 2) | (basis == -2)) & (limits.price < jnp.inf)
+    has_limit = where(basis > 0, limits.upper < jnp.inf, limits.lower > -jnp.inf)
+    unlimited = (limits.lower == -jnp.inf) & (limits.upper == jnp.inf)
+    pinned = (basis == PINNED) & unlimited & (iota(len(basis)) < len(program.q))
+    return where((exists & has_limit) | pinned, basis, FREE)
 
 
 def from_arrays(arrays: Mapping[str, Array], matrices: Matrices) -> Program:

@@ -54,7 +54,7 @@ def solve(
     tableau = start.tableau(matrices, _cheaper_bound(program, start), slots, alone)
     if "warm_start" in arrays:
         wanted = possible_basis(program, arrays["warm_start"])
-        tableau = crash.install(tableau, matrices, wanted, tol.flat)
+        tableau = crash.install(tableau, matrices, wanted, program.limits.equalities, tol.flat)
         values = dual.basic_point(program, tableau)
     else:
         values = dual.crash_point(program, tableau, start.T)

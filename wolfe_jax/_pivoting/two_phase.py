@@ -23,7 +23,7 @@ from . import check, crash, refine, simplex
 from .answer import UNSETTLED, Answer, answer, screen
 from .arrays import best, choose, dot, iota, join, pad, pick, when, where
 from .check import Point
-from .program import AT_LOWER, AT_UPPER, FREE, PINNED, Program, from_arrays, possible_basis
+from .program import AT_LOWER, AT_UPPER, FREE, PINNED, Program, from_arrays
 from .quick import Prepared
 from .simplex import Rule, Simplex, take
 from .tolerances import Tolerances
@@ -66,7 +66,7 @@ def solve(
     tableau = prepared.start.tableau(
         program.matrices, pinned, min(n, program.matrices.sizes[2]), alone
     )
-    tableau = crash.install(tableau, program.matrices, possible_basis(program, basis), tol.pivot)
+    tableau = crash.install(tableau, program.matrices, basis, program.limits.equalities, tol.pivot)
     inputs = where(
         tableau.basis == PINNED, pad(point.x, len(basis)), program.limits.input(tableau.basis)
     )
@@ -211,17 +211,20 @@ def _read(program: Program, form: GeneralForm, state: Simplex) -> tuple[Point, A
     """The point and the basis of the limits that phase two ended at."""
     n, m, _ = program.matrices.sizes
     k = len(form.rows) - m
-    solution, basic = materialize((state.solution(), (state.row_of >= 0).astype(program.q.dtype)))
+    solution, basic = materialize(
+        (jnp.maximum(state.solution(), 0), (state.row_of >= 0).astype(program.q.dtype))
+    )
     of_A, of_H = 2 * n + k, slice(2 * n + k + 2 * m, 2 * n + 2 * k + 2 * m)
-    y = solution[of_A : of_A + m] - solution[of_A + m : of_A + 2 * m]
+    plus, minus = slice(of_A, of_A + m), slice(of_A + m, of_A + 2 * m)
+    y = solution[plus] - solution[minus]
     w = _multipliers(program, form, where(form.free, 0, -solution[n : 2 * n]), y, solution[of_H])
-    at_lower = ~form.free & (
-        (basic[:n] == 0) | ((basic[n : 2 * n] > 0) & (solution[:n] <= solution[n : 2 * n]))
-    )
+    # A limit is held if its multiplier is basic. Of two that are, one is basic at zero.
+    at_lower = ~form.free & (basic[n : 2 * n] > 0) & (solution[:n] <= solution[n : 2 * n])
+    slack = solution[2 * n : of_A]
+    of_rows = where(slack <= solution[of_H], 2 * basic[of_H], 0)
     side = _multipliers(
-        program, form, -at_lower.astype(w.dtype), jnp.zeros_like(y), 2 * basic[of_H]
+        program, form, -at_lower.astype(w.dtype), -basic[plus] - basic[minus], of_rows
     )
-    side = where(program.limits.equalities & (w != 0), w, side)
     basis = where(side > 0, AT_UPPER, where(side < 0, AT_LOWER, FREE))
     return Point(_point(form, solution), w), materialize(basis)
 

@@ -43,20 +43,20 @@ def _lemke(
     artificial, identity = 2 * size, eye(size, r)
     T = np.hstack([identity, -M, -identity.sum(1)[:, None], r[:, None]])
     tableau = Tableau(T, list(range(size)), pivots, most_pivots)
-    zero = tableau.tol * abs(r).max() / 1000
     status = Status.OPTIMAL
     try:
-        if r.min() < -zero:
+        if r.min() < -tableau.zero:
             # Of equally negative rows the last, which leaves every row lexicographically positive.
             left = size - 1 - int(np.argmin(r[::-1]))
             tableau.pivot(left, artificial)
-            while tableau.solution()[artificial] > zero:
+            while tableau.solution()[artificial] > 0:
                 entering = (left + size) % (2 * size)
                 row = tableau.leaving_row(entering)
                 if row is None:
                     ray = zeros(artificial + 1, r)
                     ray[tableau.basic] = -tableau.T[:, entering]
                     ray[entering] += 1
+                    ray[ray <= tableau.tol * ray.max()] *= 0
                     return Status.UNBOUNDED, tableau.pivots, ray[size:artificial]
                 left = tableau.basic[row]
                 tableau.pivot(row, entering)

@@ -150,11 +150,13 @@ def _solution(
     data: Data, outcome: Outcome, step: np.ndarray, w: np.ndarray, C: np.ndarray
 ) -> Solution:
     status, x, m = outcome.status, data.lb + step, len(data.A)
+    if x.dtype != object:
+        x[abs(x) <= 1e-13 * abs(step)] = 0  # what is left when the shift cancels
     gradient = zeros(len(x), x) if status == Status.INFEASIBLE else data.P @ x + data.q
     y, z, z_box = w[:m], zeros(len(data.G), x), zeros(len(x), x)
     z[data.has_h], z_box[data.has_ub] = np.split(w[m:], [data.has_h.sum()])
     # What is left of the gradient is u, the multiplier of the lower bounds.
-    z_box -= np.where(data.has_lb, np.maximum(gradient + C.T @ w, 0), 0)
+    z_box -= np.where(data.has_lb & (step == 0), np.maximum(gradient + C.T @ w, 0), 0)
     blocks = data._asdict()
     if status == Status.INFEASIBLE:
         return _without_point(blocks, status, outcome.pivots, y=y, z=z, z_box=z_box)

@@ -16,10 +16,12 @@ class Tableau:
         self.T, self.basic, self.pivots, self.most_pivots = T, basic, pivots, most_pivots
         self.first_basis = list(basic)
         self.tol = 0 if T.dtype == object else 1e-10
+        self.zero = self.tol * abs(T[:, -1]).max(initial=0) / 1000
 
     def solution(self) -> np.ndarray:
         values = zeros(self.T.shape[1] - 1, self.T)
         values[self.basic] = self.T[:, -1]
+        values[values <= self.zero] = number(0, self.T)
         return values
 
     def leaving_row(self, column: int) -> int | None:

@@ -16,6 +16,7 @@ def two_phase(form: GeneralForm, most_pivots: float) -> Outcome:
             # The prices of phase one combine the rows into a contradiction.
             signs = np.where(np.r_[form.b, form.e] < 0, -1, 1)
             prices = (_reduced_costs(tableau, 2 * n + k)[2 * n + k :] - 1) * signs
+            prices[abs(prices) <= tableau.tol] *= 0
             return Outcome(
                 Status.INFEASIBLE, tableau.pivots, zeros(n, form.c), prices[:m], prices[m:]
             )
@@ -81,15 +82,14 @@ def _phase_two_tableau(form: GeneralForm, one: Tableau) -> Tableau:
 
 def _minimize_artificials(tableau: Tableau, artificial: int, partner: dict[int, int]) -> bool:
     """Minimise the sum of the variables from `artificial` on (2.23). True if it reaches zero."""
-    zero = tableau.tol * abs(tableau.T[:, -1]).max(initial=0) / 1000
-    while (tableau.solution()[artificial:] > zero).any():
+    while tableau.solution()[artificial:].any():
         values, costs = tableau.solution(), _reduced_costs(tableau, artificial)
         useful = [j for j in range(artificial) if costs[j] < -tableau.tol]
         permitted = [j for j in useful if partner.get(j) not in tableau.basic]
         # Failing those, a variable whose partner is basic at zero, and stays there or leaves.
         # The lexicographic rule does not govern these pivots, so they are rationed.
         if not permitted and tableau.pivots < 10 * len(tableau.T):
-            permitted = [j for j in useful if values[partner[j]] <= zero]
+            permitted = [j for j in useful if values[partner[j]] == 0]
         if not permitted:
             return False
         entering = min(permitted, key=lambda j: costs[j])
@@ -97,7 +97,7 @@ def _minimize_artificials(tableau: Tableau, artificial: int, partner: dict[int, 
         locked = [
             row
             for row, j in enumerate(tableau.basic)
-            if values[j] <= zero
+            if values[j] == 0
             and partner.get(j) in [entering, *tableau.basic]
             and sizes[row] > tableau.tol * sizes.max()
         ]
