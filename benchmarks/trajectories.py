@@ -13,7 +13,7 @@ import wolfe_jax
 
 from . import peers, timing
 
-COUNT = 1000
+COUNT = 1000  # each file is repeated to this many problems
 
 
 def measure(path):
@@ -22,12 +22,14 @@ def measure(path):
     problems = {name: X[index] for name, X in model.items() if X is not None}
     cold = timing.ours(problems)
     first = jax.device_get(cold())
-    previous = np.where((index > 0)[:, None], np.roll(first.basis, 1, 0), 0).astype(np.int8)
+    previous = np.where(
+        (index > 0)[:, None], np.roll(first.basis, 1, 0), wolfe_jax.cold_basis(**problems)
+    ).astype(np.int8)
     warm = timing.ours(problems | dict(warm_start=previous))
     for solution in (first, warm()):
         timing.check(problems, solution)
     t = timing.take_turns(dict(cold=cold, warm=warm, daqp=peers.daqp_runner(problems)), 15)
-    pivots = first.iterations.mean(), warm().iterations.mean()
+    pivots = (int(s.iterations[: len(model["q"])].sum()) for s in (first, warm()))
     ratios = np.median(t["daqp"] / t["cold"]), np.median(t["cold"] / t["warm"])
     return path.stem, np.median(t["cold"]) / COUNT * 1e6, *ratios, *pivots
 

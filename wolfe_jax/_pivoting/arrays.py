@@ -110,11 +110,11 @@ def join(*parts: Array) -> Array:
 
 
 def pad(v: Array, length: int) -> Array:
-    """A vector or square matrix, followed by zeros."""
+    """A vector, or a nested square matrix, followed by zeros."""
     if length == len(v):
         return v
     # XLA's own padding is a branch per entry.
-    zeros = materialize(lax.full((length,) * v.ndim, 0, v.dtype))
+    zeros = materialize(lax.full((length, length, 1)[: v.ndim], 0, v.dtype))
     return materialize(lax.dynamic_update_slice(zeros, materialize(v), (0,) * v.ndim))
 
 

@@ -26,11 +26,12 @@ from .tableau import Tableau
 from .tolerances import Tolerances
 from .xla import materialize, nest
 
-_PIVOTS_PER_PASS = 4
+# The order in which `install` takes limits, the highest first.
+_SPARE, _VARIABLE, _ROW, _EQUALITY = 1, 2, 3, 4
 
 
 class Crash(NamedTuple):
-    T: Array  # padded with zeros to whole passes
+    T: Array  # nested, and padded with zeros to whole passes
     held: Array  # (n + m,): the variables that were not freed, the equalities that are held
 
     def tableau(self, matrices: Matrices, held_at: Array, slots: int, backlog: bool) -> Tableau:
@@ -52,14 +53,15 @@ def crash(matrices: Matrices, tol: Tolerances) -> Crash:
     The pivots run down the diagonal of `[[P, A'], [A, 0]]` as symmetric sweeps, which need no rows.
     """
     S = _optimality_matrix(matrices)
+    per_pass = _pivots_per_pass(len(S))
     n, position, identity = len(matrices.P), iota(len(S)), _identity(S)
 
     def one_pass(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         S, swept = state
         columns: list[Array] = []
         inverses: list[Array] = []
-        for offset in range(_PIVOTS_PER_PASS):
-            p = number * _PIVOTS_PER_PASS + offset
+        for offset in range(per_pass):
+            p = number * per_pass + offset
             column = pick(S, p)[:, 0]
             weights = [pick(v, p) * inverse for v, inverse in zip(columns, inverses, strict=True)]
             for v, weight in zip(columns, materialize(weights), strict=True):
@@ -73,26 +75,33 @@ def crash(matrices: Matrices, tol: Tolerances) -> Crash:
         rows = materialize([v * inverse for v, inverse in zip(columns, inverses, strict=True)])
         return tb.subtract_products(S, [*map(nest, columns)], [*map(nest, rows)]), swept
 
-    passes = jnp.int32(len(S) // _PIVOTS_PER_PASS)
-    S, swept = lax.fori_loop(jnp.int32(0), passes, one_pass, (nest(S), position < 0))
-    return _signed(matrices, S[..., 0], swept)
+    passes = jnp.int32(len(S) // per_pass)
+    S, swept = lax.fori_loop(jnp.int32(0), passes, one_pass, (S, position < 0))
+    return _signed(matrices, S, swept)
 
 
 def _identity(S: Array) -> Array:
     return materialize(jnp.eye(len(S), dtype=S.dtype))
 
 
+def _pivots_per_pass(size: int) -> int:
+    """More to a pass saves memory traffic, but costs padding and compile time."""
+    return 8 if size > 36 else 4
+
+
 def _whole_passes(size: int) -> int:
     """`size` rounded up, which also leaves no remainder to the vector loops."""
-    return size + -size % _PIVOTS_PER_PASS
+    return size + -size % _pivots_per_pass(size)
 
 
 def _optimality_matrix(matrices: Matrices) -> Array:
     n, m, _ = matrices.sizes
-    size, At = _whole_passes(n + m), matrices.Ct[:, :m]
-    S = pad(matrices.P, size)
+    size, At = _whole_passes(n + m), nest(matrices.Ct[:, :m])
+    S = pad(nest(matrices.P), size)
     if m:
-        S = lax.dynamic_update_slice(lax.dynamic_update_slice(S, At, (0, n)), At.T, (n, 0))
+        S = lax.dynamic_update_slice(
+            lax.dynamic_update_slice(S, At, (0, n, 0)), At.swapaxes(0, 1), (n, 0, 0)
+        )
     return materialize(S)
 
 
@@ -105,8 +114,10 @@ def _signed(matrices: Matrices, S: Array, swept: Array) -> Crash:
         (where(swept & variable, -1, one), where(swept | variable, one, -1))
     )
     excess = materialize(where(swept, 2 * one, 0))
-    S -= _identity(S) * excess
-    return Crash(materialize(S * inputs[:, None] * outputs), (swept != variable)[: n + m])
+    S -= nest(_identity(S)) * nest(excess)
+    return Crash(
+        materialize(S * nest(inputs)[:, None] * nest(outputs)), (swept != variable)[: n + m]
+    )
 
 
 def is_convex(matrices: Matrices, start: Crash, tol: Tolerances) -> Array:
@@ -148,40 +159,51 @@ def install(
     curvature of its own is exchanged together with the one it is coupled to most. Last, any of
     the `equalities` that the basis leaves out is held too, if it is independent of the rest.
     """
-    n, m, k = matrices.sizes
+    n, m, _ = matrices.sizes
+    limit = iota(len(wanted))
     differs = is_held(wanted) != is_held(tableau.basis)
     tableau = tableau._replace(basis=where(differs, tableau.basis, wanted))
+    kind = where(limit < n, _VARIABLE, where(limit < n + m, _EQUALITY, _ROW))
+    spare = where(equalities & ~is_held(wanted), _SPARE, 0)
 
-    def next_limit(tableau: Tableau, waiting: Array, spare: Array) -> Array:
+    def most_curved(tableau: Tableau, urgency: Array) -> Array:
         # The backlog is left out: the order need not be exact.
-        curvature = jnp.abs(diagonal(tableau.T.stored[..., 0])[:n]).astype(jnp.float32)
-        rows = (jnp.full(count, rank, jnp.float32) for count, rank in ((m, 5), (k, 4)))
-        return best(
-            where(waiting, join(3 - 1 / (1 + curvature), *rows), spare.astype(jnp.float32))
-        )[1]
+        curvature = jnp.abs(diagonal(tableau.T.stored[..., 0])[:n])
+        return best(where(urgency[:n] == _VARIABLE, least + curvature, 0))[1]
 
-    def step(state: tuple[Tableau, Array, Array]) -> tuple[Tableau, Array, Array]:
-        tableau, waiting, spare = state
+    def step(state: tuple[Tableau, Array]) -> tuple[Tableau, Array]:
+        tableau, urgency = state
         tableau = tableau._replace(T=tableau.T.with_room(2))
-        mine = materialize(next_limit(tableau, waiting, spare))
+        rank, mine = best(urgency)
+        mine = when(rank == _VARIABLE, lambda _: most_curved(tableau, urgency), mine)
         own = tb.entry_of(tableau, matrices, mine)
-        releasing, is_wanted = is_held(pick(tableau.basis, mine)), pick(waiting, mine)
+        releasing = is_held(pick(tableau.basis, mine))
         # Rows in slots were put there by this loop, so they are not waiting.
-        eligible = waiting[: n + m] & (tableau.held[: n + m] != releasing)
-        strength, position = materialize(best(where(eligible, jnp.abs(own.column[: n + m]), 0)))
-        possible = (own.position != tb.EMPTY) & (is_wanted | ~releasing)
+        eligible = (urgency[: n + m] > _SPARE) & (tableau.held[: n + m] != releasing)
+        strength, position = best(where(eligible, jnp.abs(own.column[: n + m]), 0))
+        possible = (own.position != tb.EMPTY) & ((rank > _SPARE) | ~releasing)
         paired = possible & (strength > least) & (own.diagonal < 0.1 * strength)
-        moves = paired | (possible & (own.diagonal > least))
-        other = tb.only_if(paired, when(paired, lambda _: tb.entry_at(tableau, position), own))
-        coupling = where(paired, pick(own.column, position), 0)
-        own = tb.only_if(moves, own)
-        hold, release = materialize(choose(releasing, (other, own), (own, other)))
-        states = where(is_wanted, pick(wanted, hold.limit), AT_LOWER), pick(wanted, release.limit)
-        tableau = tb.exchange(
-            tableau, hold, release, states, where(releasing, -coupling, coupling), n + m
+        single = possible & ~paired & (own.diagonal > least)
+        own_state = where(rank > _SPARE, pick(wanted, mine), AT_LOWER)
+        later = where(rank > _SPARE, pick(spare, mine), 0)
+        partner = where(paired, position, tb.EMPTY)
+        plain = single & ~releasing
+        plain, intricate, own_state, later, partner = materialize(
+            (plain, paired | (single & releasing), own_state, later, partner)
         )
-        waiting = put_if(put(waiting, mine, False), other.limit, False)
-        return tableau, waiting, put_if(spare, where(is_wanted, tb.EMPTY, mine), False)
 
-    start = tableau, differs, equalities & ~is_held(wanted)
-    return lax.while_loop(lambda state: some(state[1] | state[2]), step, start)[0]
+        def exchange(tableau: Tableau) -> Tableau:
+            other = tb.only_if(partner != tb.EMPTY, tb.entry_at(tableau, partner))
+            coupling = where(partner != tb.EMPTY, pick(own.column, partner), 0)
+            states = own_state, pick(wanted, partner)
+            pivot = choose(
+                releasing, (other, own, states[::-1], -coupling), (own, other, states, coupling)
+            )
+            return tb.exchange(tableau, *materialize(pivot), n + m)
+
+        tableau = when(plain, lambda tableau: tb.hold_one(tableau, own, own_state, n + m), tableau)
+        tableau = when(intricate, exchange, tableau)
+        return tableau, put_if(put(urgency, mine, later), partner, 0)
+
+    start = tableau, materialize(where(differs, kind, spare).astype(jnp.float32))
+    return lax.while_loop(lambda state: some(state[1] > 0), step, start)[0]

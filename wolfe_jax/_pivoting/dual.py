@@ -14,24 +14,16 @@ from jax import Array, lax
 
 from . import check
 from . import tableau as tb
-from .arrays import best, choose, dot, iota, largest, pad, pick, put, put_if, when, where
+from .arrays import best, choose, dot, iota, largest, pick, put, put_if, when, where
 from .check import Point, Report
 from .program import AT_LOWER, AT_UPPER, Program, is_held, next_state
 from .scaling import finite_size
 from .tableau import EMPTY, Entry, Tableau
 from .tolerances import Tolerances
+from .values import Values, corrected, variables
 from .xla import materialize
 
 _ROUNDS = 3
-
-
-class Values(NamedTuple):
-    """The basic point, by position."""
-
-    inputs: Array
-    outputs: Array
-    low: Array  # the interval of each output
-    high: Array
 
 
 class Choice(NamedTuple):
@@ -90,8 +82,8 @@ def solve(setting: Setting, tableau: Tableau, first: Values, active: Array) -> R
 
     def one_round(state: Round) -> Round:
         tableau, last, pivots, number = state
-        values = when(number > 0, lambda _: _corrected(program, tableau, last), first)
-        size = largest(_variables(program, tableau, values))
+        values = when(number > 0, lambda _: corrected(program, tableau, last), first)
+        size = largest(variables(program, tableau, values))
         # Before the first refinement, small violations are more likely round-off than real.
         share = where(
             number == 0, 10 * tol.check * tol.unrefined, jnp.full_like(size, tol.check * tol.spill)
@@ -103,8 +95,9 @@ def solve(setting: Setting, tableau: Tableau, first: Values, active: Array) -> R
         strictness: Any = where(number == 0, tol.unrefined, jnp.ones_like(size))
         demand = tol._replace(check=tol.check * strictness, spill=tol.spill / strictness)
         report = check.verify(
-            program, tableau.basis, Point(_variables(program, tableau, values), w), demand
+            program, tableau.basis, Point(variables(program, tableau, values), w), demand
         )
+        # Nothing here reads `feasible`, and XLA drops its computation only if it is not carried.
         return Round(tableau, report._replace(feasible=last.feasible), walk.pivots, number + 1)
 
     def unfinished(state: Round) -> Array:
@@ -112,28 +105,6 @@ def solve(setting: Setting, tableau: Tableau, first: Values, active: Array) -> R
 
     start = Round(tableau, check.unchecked(program), jnp.int32(0), jnp.int32(0))
     return lax.while_loop(unfinished, one_round, start)
-
-
-def basic_point(program: Program, tableau: Tableau) -> Values:
-    """The values of any basis, as a correction of x = 0."""
-    matrices, q, limits = program
-    if limits.price is not None:
-        q += matrices.forces(where(is_held(tableau.basis), 0, limits.input(tableau.basis)))
-    return _corrected(program, tableau, check.unchecked(program)._replace(gradient=q))
-
-
-def crash_point(program: Program, tableau: Tableau, T: Array) -> Values:
-    """`basic_point` for a tableau with empty slots, whose other entries are `T`."""
-    n, m, _ = program.matrices.sizes
-    limits, state = jax.tree.map(lambda v: v[: n + m], (program.limits, tableau.basis))
-    inputs, gradient, held = materialize(
-        (limits.input(state), pad(program.q, n + m), is_held(state))
-    )
-    outputs = -dot(materialize(pad(where(held, inputs, gradient), len(T))), T)[: n + m] - where(
-        held, gradient, 0
-    )
-    values = materialize(Values(inputs, outputs, *limits.interval(state)))
-    return jax.tree.map(lambda v: pad(v, len(tableau.sign)), values)
 
 
 def _pivot(setting: Setting, walk: Walk, margin: Margin) -> Walk:
@@ -163,9 +134,8 @@ def _price(setting: Setting, walk: Walk, margin: Margin) -> Choice:
     """A misplaced multiplier if there is one, or else the most violated limit."""
     program = setting.program
     n, m, k = program.matrices.sizes
-    tableau, (_, outputs, low, high) = walk.tableau, walk.values
-    x = materialize(_variables(program, tableau, walk.values))
-    excess = where(outputs < low, low - outputs, outputs - high)
+    tableau, outputs, excess = walk.tableau, walk.values.outputs, walk.values.excess
+    x = materialize(variables(program, tableau, walk.values))
     first = float(jnp.finfo(x.dtype).max) ** 0.5
     misplaced = where(excess > margin.multiplier, first + first * excess, 0)
     worst, index = best(where(tableau.held, misplaced, excess))
@@ -311,25 +281,6 @@ def _held(program: Program, way: Approach, press: Array) -> Values:
     """The values at the position of the violated limit, once it is held."""
     own, state = program.limits.at(way.entry.limit), way.state + way.step
     return Values(own.input(state), own.input(way.state) + press, *own.multiplier_interval(state))
-
-
-def _corrected(program: Program, tableau: Tableau, last: Report) -> Values:
-    """The basic point, as a correction of the last one by its residuals."""
-    limits, state, w, r = materialize(
-        jax.tree.map(
-            lambda v: tb.at_positions(tableau, program.matrices, v),
-            (program.limits, tableau.basis, last.point.w, last.values),
-        )
-    )
-    inputs = limits.input(state)
-    inputs = materialize(where(jnp.isinf(inputs), r, inputs))  # a stand-in stays where it is
-    outputs = where(tableau.held, w, r) + tb.respond(tableau, last.gradient, inputs - r)
-    return materialize(Values(inputs, outputs, *limits.interval(state)))
-
-
-def _variables(program: Program, tableau: Tableau, values: Values) -> Array:
-    n = len(program.q)
-    return where(tableau.held[:n], values.inputs[:n], values.outputs[:n])
 
 
 def _far(program: Program, tol: Tolerances) -> Array:

@@ -21,7 +21,10 @@ from .program import (
     nearest_bound,
     possible_basis,
 )
+from .tableau import Tableau
 from .tolerances import Tolerances
+from .values import Values, mostly_misplaced, of_basis, of_crash
+from .xla import materialize
 
 
 class Prepared(NamedTuple):
@@ -51,13 +54,21 @@ def solve(
     status = screen(program, prepared.finite, prepared.convex)
 
     slots = min(k, max(n - m, 1))  # enough, unless equalities are dependent
-    tableau = start.tableau(matrices, _cheaper_bound(program, start), slots, alone)
+    held_at = _cheaper_bound(program, start)
+
+    def cold(_: object = None) -> tuple[Tableau, Values]:
+        tableau = start.tableau(matrices, held_at, slots, alone)
+        return tableau, of_crash(program, tableau, start.T)
+
+    def warm(begun: tuple[Tableau, Values]) -> tuple[Tableau, Values]:
+        tableau = crash.install(begun[0], matrices, wanted, program.limits.equalities, tol.flat)
+        values = of_basis(program, tableau)
+        return when(mostly_misplaced(program, tableau, values, tol), cold, (tableau, values))
+
+    tableau, values = cold()
     if "warm_start" in arrays:
-        wanted = possible_basis(program, arrays["warm_start"])
-        tableau = crash.install(tableau, matrices, wanted, program.limits.equalities, tol.flat)
-        values = dual.basic_point(program, tableau)
-    else:
-        values = dual.crash_point(program, tableau, start.T)
+        wanted = materialize(possible_basis(program, arrays["warm_start"]))
+        tableau, values = when(some(wanted != tableau.basis), warm, (tableau, values))
 
     # Past this many pivots the dual rule is more likely cycling than getting there.
     patience = 16 + 8 * (n + m) + (2 * k if "penalty" in arrays else 0)

@@ -24,7 +24,7 @@ from .xla import materialize, nest
 
 EMPTY = -1
 _BACKLOG = 8
-_SMALL = 10  # positions; a pass over a tableau this small costs less than keeping a backlog
+_SMALL = 24  # positions; a pass over a tableau this small costs less than keeping a backlog
 
 
 class Entries(NamedTuple):
@@ -113,7 +113,7 @@ def with_slots(T: Array, state: Array, rows: int, size: int, backlog: bool) -> T
     none = jnp.zeros((_BACKLOG if backlog and size > _SMALL else 0, size, 1), T.dtype)
     sign = where(is_held(pad(state, size)), jnp.ones(size, T.dtype), -1)
     return Tableau(
-        Entries(nest(pad(T, size)), none, none, jnp.int32(0)),
+        Entries(pad(T, size), none, none, jnp.int32(0)),
         members,
         sign,
         pad(state, len(state) + rows),
