@@ -85,6 +85,15 @@ def test_sharded_batch_stays_sharded(grid, kind):
     np.testing.assert_allclose(solution.x, solve(grid).x, atol=1e-12)
 
 
+def test_vmap_over_a_sharded_axis_stays_sharded(grid):
+    q = jax.device_put(
+        grid["q"], jax.NamedSharding(jax.make_mesh((2,), ("batch",)), jax.P("batch"))
+    )
+    lowered = jax.jit(jax.vmap(lambda q: wolfe_jax.solve(**grid | dict(q=q)).x)).lower(q)
+    assert lowered.out_info.sharding.spec[0] == "batch"
+    assert "manual_computation" in lowered.as_text()
+
+
 def in_lockstep(kernel, arrays):
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         return jax.jit(lambda a: _schedules.run(_schedules.in_lockstep, kernel, a))(arrays)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import wolfe_jax
-from benchmarks.paper import EXAMPLE
+from benchmarks.paper import EXAMPLE, examples
 from benchmarks.problems import in_other_units, planted, small_integers
 from benchmarks.verify import gave_up, is_proved
 from wolfe_jax import Status, reference
@@ -43,6 +43,14 @@ def test_canonical_form_splits_free_variables(rng):
     for name, bound in (("ub", 1.0), ("lb", 1.0)):
         with pytest.raises(ValueError, match=name):
             wolfe_jax.to_canonical(problem._replace(**{name: bound}))
+
+
+def test_canonical_form_with_free_variables_gives_the_same_costs():
+    _, general = list(examples(np.random.default_rng(0)))[1]
+    solution = wolfe_jax.solve(*wolfe_jax.to_canonical(general), method="two_phase")
+    assert solution.ok.all()
+    first = [reference.solve(*(X[i] for X in general[:6]), general.lb).objective for i in range(20)]
+    np.testing.assert_allclose(solution.objective[:20], first, atol=1e-10)
 
 
 def test_takes_the_pivots_of_the_reference(rng):

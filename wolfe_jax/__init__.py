@@ -6,6 +6,8 @@ from ._path import Path, solve_path
 from ._problem import Problem, from_general_form, to_canonical
 from ._solution import Solution, Status
 
+__version__ = "0.1.0"
+
 __all__ = [
     "Path",
     "Problem",

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from . import _schedules
+from . import _schedules, _sharding
 from ._schedules import Arrays, Kernel, rank
 
 
@@ -39,7 +39,8 @@ def vary_together(arrays: Sequence[Array]) -> list[Array]:
 
 def _abstract_eval(*avals: Any, kernel: Kernel, names: tuple[str, ...]) -> list[Any]:
     batch, shapes = _schedules.split_shapes(dict(zip(names, avals, strict=True)))
-    sharding = jax.NamedSharding(avals[0].sharding.mesh, jax.P())
+    mesh = max((aval.sharding.mesh for aval in avals), key=lambda mesh: not mesh.empty)
+    sharding = jax.NamedSharding(mesh, jax.P())
     placement = {"sharding": sharding, "manual_axis_type": avals[0].manual_axis_type}
     return [
         jax.core.ShapedArray(batch + r.shape, r.dtype, **placement) for r in kernel.results(shapes)
@@ -49,7 +50,13 @@ def _abstract_eval(*avals: Any, kernel: Kernel, names: tuple[str, ...]) -> list[
 def _vmap(operands: Sequence[Array], axes: Sequence[int | None], **params: Any) -> tuple[Any, Any]:
     pairs = zip(operands, axes, strict=True)
     leading = [X[None] if axis is None else jnp.moveaxis(X, axis, 0) for X, axis in pairs]
-    results = _batched.bind(*leading, **params)
+    arrays = dict(zip(params["names"], leading, strict=True))
+
+    def bind(arrays: Arrays) -> list[Array]:
+        return _batched.bind(*vary_together([arrays[name] for name in params["names"]]), **params)
+
+    # The new axis may be sharded, which could not be seen from inside the `vmap`.
+    results = _sharding.on_each_device(bind, arrays, _sharding.of_batch(arrays))
     return results, [0] * len(results)
 
 

@@ -50,7 +50,7 @@ class Path:
 @jax.jit
 @functools.partial(jnp.vectorize, signature="(),(b),(b,n)->(n)")
 def _interpolate(t: Array, breakpoints: Array, x: Array) -> Array:
-    right = jnp.clip(jnp.searchsorted(breakpoints, t), 1, len(breakpoints) - 1)
+    right = jnp.clip((breakpoints < t).sum(), 1, len(breakpoints) - 1)
     length = breakpoints[right] - breakpoints[right - 1]
     share = (t - breakpoints[right - 1]) / jnp.where(length > 0, length, 1)
     inside = (t >= breakpoints[0]) & (t <= breakpoints[-1])

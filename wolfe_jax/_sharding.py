@@ -23,7 +23,8 @@ def of_batch(arrays: Arrays) -> Layout | None:
     """
     depth = len(split_shapes(arrays)[0])
     for name, X in arrays.items():
-        sharding = jax.typeof(X).sharding if isinstance(X, jax.core.Tracer) else X.sharding
+        concrete = isinstance(X, jax.Array) and not isinstance(X, jax.core.Tracer)
+        sharding = X.sharding if concrete else jax.typeof(X).sharding
         if isinstance(sharding, NamedSharding):
             own = X.ndim - rank(name)
             axes = (*sharding.spec, *[None] * own)[:own]

@@ -8,14 +8,13 @@ import os
 import sys
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from . import _arguments
+from . import __version__, _arguments
 from ._api import solve
 from ._schedules import rank
 from ._solution import Solution, Status
@@ -56,7 +55,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="wolfe-jax", description="Solve convex quadratic programs."
     )
-    parser.add_argument("--version", action="version", version=f"wolfe-jax {version('wolfe-jax')}")
+    parser.add_argument("--version", action="version", version=f"wolfe-jax {__version__}")
     command = parser.add_subparsers(dest="command", required=True).add_parser(
         "solve",
         help="solve the problem, or the batch of problems, in a file",

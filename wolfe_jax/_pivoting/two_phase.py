@@ -14,15 +14,16 @@ zero by pivots that keep both products at zero. Its columns are `x`, then for ea
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._solution import Status
-from . import check, crash, refine, simplex
+from . import check, crash, refine, scaling, simplex
 from .answer import UNSETTLED, Answer, answer, screen
-from .arrays import best, choose, dot, iota, join, pad, pick, when, where
-from .check import Point
+from .arrays import best, dot, iota, join, pad, pick, when, where
+from .check import Point, Report
 from .program import AT_LOWER, AT_UPPER, FREE, PINNED, Program, from_arrays
 from .quick import Prepared
 from .simplex import Rule, Simplex, take
@@ -60,31 +61,43 @@ def solve(
     if one is not None:
         out_of_pivots |= one.outcome == simplex.OUT_OF_PIVOTS
 
-    # The basis gives the point again, from the data, without the round-off of the pivots.
-    point, basis = _read(program, form, two)
-    pinned = jnp.full(n, PINNED, jnp.int32)
-    tableau = prepared.start.tableau(
-        program.matrices, pinned, min(n, program.matrices.sizes[2]), alone
-    )
-    tableau = crash.install(tableau, program.matrices, basis, program.limits.equalities, tol.pivot)
-    inputs = where(
-        tableau.basis == PINNED, pad(point.x, len(basis)), program.limits.input(tableau.basis)
-    )
-    polished = refine.respond(program.matrices, tableau, program.q, materialize(inputs), 3).point
-    finished = (two.outcome == simplex.FINISHED) & ~out_of_pivots
-    point, basis = choose(finished, (polished, tableau.basis), (point, basis))
-    report = check.verify(program, basis, point, tol)
+    candidates = [_read(program, form, two)]
+    candidates.append(_polished(program, prepared, *candidates[0], tol, alone))
+
+    # The check is fair to a singular P only in balanced units.
+    balanced = scaling.thorough(program)
+    ratio = materialize(program.matrices.unit / balanced.matrices.unit)
+
+    def rescaled(point: Point) -> Point:
+        return materialize(Point(point.x * ratio[:n], point.w / ratio))
+
+    def verify(candidate: tuple[Point, Array]) -> tuple[Report, Array]:
+        return check.verify(balanced, candidate[1], rescaled(candidate[0]), tol), candidate[1]
+
+    both = lax.map(verify, jax.tree.map(lambda *v: jnp.stack(v), *candidates))
+    better = where(both[0].optimal[1] & ~out_of_pivots, 1, 0)
+    report, basis = materialize(jax.tree.map(lambda X: pick(X, better), both))
 
     # With a definite P only round-off can leave the method without a pivot.
-    stalled = ~finished & prepared.start.held[:n].any()
-    verdict = where(
-        out_of_pivots, Status.MAX_ITER, where(stalled, Status.STALLED, Status.INACCURATE)
-    )
-    verdict = where(proved, Status.INFEASIBLE, where(report.optimal, Status.OPTIMAL, verdict))
-    proof = proof._replace(w=where(proved & (status == UNSETTLED), proof.w, 0))
-    return answer(
-        program, report, where(status == UNSETTLED, verdict, status), two.pivots, basis, proof
-    )
+    stalled = (two.outcome != simplex.FINISHED) & some(prepared.start.held[:n])
+    verdict = where(stalled, Status.STALLED, Status.INACCURATE)
+    verdict = where(report.optimal, Status.OPTIMAL, where(out_of_pivots, Status.MAX_ITER, verdict))
+    proved &= status == UNSETTLED
+    status = where(status == UNSETTLED, where(proved, Status.INFEASIBLE, verdict), status)
+    proof = rescaled(proof._replace(w=where(proved, proof.w, 0)))
+    return answer(balanced, report, status, two.pivots, basis, proof)
+
+
+def _polished(
+    program: Program, prepared: Prepared, point: Point, basis: Array, tol: Tolerances, alone: bool
+) -> tuple[Point, Array]:
+    """The point of `basis` computed again from the data, without the round-off of the pivots."""
+    matrices, q, limits = program
+    n, _, k = matrices.sizes
+    tableau = prepared.start.tableau(matrices, jnp.full(n, PINNED, jnp.int32), min(n, k), alone)
+    tableau = crash.install(tableau, matrices, basis, limits.equalities, tol.pivot)
+    inputs = where(tableau.basis == PINNED, pad(point.x, len(basis)), limits.input(tableau.basis))
+    return refine.respond(matrices, tableau, q, materialize(inputs), 3).point, tableau.basis
 
 
 def _general_form(program: Program, given: Mapping[str, Array]) -> GeneralForm:
