@@ -14,7 +14,7 @@ from . import peers, timing
 from .workloads import WORKLOADS, make
 
 
-def gradients():
+def gradients(names):
     """The value and the gradient of sum(x²) with respect to every array."""
 
     def loss(problems):
@@ -34,11 +34,11 @@ def gradients():
         return name, np.median(t["both"] / t["solve"]), np.median(t["qpax"] / t["both"])
 
     timing.table(
-        ("Workload", "Over the solve alone", "qpax over ours"), map(measure, WORKLOADS), (1, 2)
+        ("Workload", "Over the solve alone", "qpax over ours"), map(measure, names), (1, 2)
     )
 
 
-def float32():
+def float32(names):
     def measure(name):
         problems = make(name)
         single = timing.ours({key: X.astype(np.float32) for key, X in problems.items()})
@@ -46,7 +46,7 @@ def float32():
         t = timing.take_turns(dict(double=timing.ours(problems), single=single), 15)
         return name, np.median(t["double"] / t["single"])
 
-    timing.table(("Workload", "float64 time over float32"), map(measure, WORKLOADS), (1,))
+    timing.table(("Workload", "float64 time over float32"), map(measure, names), (1,))
 
 
 def calls():
@@ -120,11 +120,13 @@ def main():
     parts = {part.__name__: part for part in (gradients, float32, calls, scan, cores, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
-    part = parser.parse_args().part
+    parser.add_argument("names", nargs="*", default=list(WORKLOADS), help="for the first two parts")
+    args = parser.parse_args()
+    part = args.part
     count = 2 if part == "cores" else 1
     jax.config.update("jax_num_cpu_devices", count)
     timing.set_up(count)
-    parts[part]()
+    parts[part](*([args.names] if part in ("gradients", "float32") else []))
 
 
 if __name__ == "__main__":

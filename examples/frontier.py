@@ -18,7 +18,7 @@ invested = dict(A=np.ones(ASSETS), b=1, lb=0)
 path = wolfe_jax.solve_path(covariance, np.zeros(ASSETS), -mean, **invested, t_max=20.0)
 print(path)
 single = wolfe_jax.reference.solve(covariance, -0.5 * mean, **invested)
-print(f"at t = 0.5 it differs from solve by {abs(path.at(0.5) - single.x).max():.1e}")
+print(f"at t = 0.5 it differs from the reference by {abs(path.at(0.5) - single.x).max():.1e}")
 
 
 def risk_and_return(x):

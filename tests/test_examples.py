@@ -11,7 +11,7 @@ EXPECTED = {
     "safety_filter": r"all solved: True.*closest approach 0\.(29|3).*all arrived: True",
     "predictive_control": r"all solved: True.*at rest: True.*fewer pivots",
     "learning": r"exact derivatives: error 0\.[1-9].*smoothed derivatives: error 0\.0[0-2]",
-    "frontier": r"OPTIMAL.*differs from solve by \d\.\de-1\d",
+    "frontier": r"OPTIMAL.*differs from the reference by \d\.\de-1\d",
     "two_processes": r"process 0: 500 of 1000 problems here, 1000 optimal in all.*process 1: 500",
 }
 

@@ -22,7 +22,7 @@ from jax import Array, lax
 from .._solution import Status
 from . import check, crash, refine, scaling, simplex
 from .answer import UNSETTLED, Answer, answer, screen
-from .arrays import best, dot, iota, join, pad, pick, when, where
+from .arrays import best, dot, iota, join, pad, pick, some, when, where
 from .check import Point, Report
 from .program import AT_LOWER, AT_UPPER, FREE, PINNED, Program, from_arrays
 from .quick import Prepared
