@@ -14,13 +14,13 @@ from jax import Array, lax
 
 from . import check
 from . import tableau as tb
-from .arrays import best, choose, dot, iota, largest, pick, put, put_if, when, where
+from .arrays import best, choose, dot, iota, largest, pick, put_if, when, where
 from .check import Point, Report
 from .program import AT_LOWER, AT_UPPER, Program, is_held, next_state
 from .scaling import finite_size
 from .tableau import EMPTY, Entry, Tableau
 from .tolerances import Tolerances
-from .values import Values, corrected, variables
+from .values import Values, after_hold, corrected, once_held, variables
 from .xla import materialize
 
 _ROUNDS = 3
@@ -188,20 +188,11 @@ def _approach(setting: Setting, walk: Walk, choice: Choice, margin: Margin) -> A
 
 def _hold(setting: Setting, walk: Walk, way: Approach) -> Walk:
     """Press the multiplier all the way, and hold the limit."""
-    entry = way.entry
-    press = way.gap / entry.diagonal
-    press, held = materialize((press, _held(setting.program, way, press)))
-    values = walk.values._replace(outputs=materialize(walk.values.outputs - press * entry.column))
-    values = jax.tree.map(lambda v, new: put(v, entry.position, new), values, held)
-    resident = sum(setting.program.matrices.sizes[:2])
-    tableau = tb.hold_one(walk.tableau, entry, way.state + way.step, resident)
-    return Walk(
-        tableau,
-        values,
-        jnp.maximum(walk.size, jnp.abs(held.inputs)),
-        jnp.int32(EMPTY),
-        walk.pivots + 1,
-    )
+    program, entry, state = setting.program, way.entry, way.state + way.step
+    values = after_hold(program, walk.values, entry, way.gap, way.state, state)
+    tableau = tb.hold_one(walk.tableau, entry, state, sum(program.matrices.sizes[:2]))
+    size = jnp.maximum(walk.size, jnp.abs(pick(values.inputs, entry.position)))
+    return Walk(tableau, values, size, jnp.int32(EMPTY), walk.pivots + 1)
 
 
 def _make_way(setting: Setting, walk: Walk, way: Approach, choice: Choice) -> Walk:
@@ -250,14 +241,10 @@ def _make_way(setting: Setting, walk: Walk, way: Approach, choice: Choice) -> Wa
         new_input, where(flips, old.outputs, old.inputs + shift), *theirs.interval(new_state)
     )
     let_go = jax.tree.map(lambda v: where(releases & (blocker >= resident), 0, v), let_go)
-    changes = (
-        (where(releases | flips, blocker, EMPTY), let_go),
-        (hold.position, _held(program, way, press)),
-    )
+    held = once_held(program, way.entry.limit, press, way.state, way.state + way.step)
+    changes = (where(releases | flips, blocker, EMPTY), let_go), (hold.position, held)
     crossed = crossing, where(flips, new_state, way.state + 2 * way.step)
-    size = jnp.maximum(
-        walk.size, jnp.abs(where(flips, new_input, where(holds, changes[1][1].inputs, 0)))
-    )
+    size = jnp.maximum(walk.size, jnp.abs(where(flips, new_input, where(holds, held.inputs, 0))))
     progress = (
         size,
         where(way.blocked & ~holds, choice.violated, EMPTY),
@@ -275,12 +262,6 @@ def _make_way(setting: Setting, walk: Walk, way: Approach, choice: Choice) -> Wa
     return Walk(
         tableau._replace(basis=put_if(tableau.basis, *crossed)), materialize(values), *progress
     )
-
-
-def _held(program: Program, way: Approach, press: Array) -> Values:
-    """The values at the position of the violated limit, once it is held."""
-    own, state = program.limits.at(way.entry.limit), way.state + way.step
-    return Values(own.input(state), own.input(way.state) + press, *own.multiplier_interval(state))
 
 
 def _far(program: Program, tol: Tolerances) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._solution import Status
-from . import crash, dual, scaling
+from . import crash, dual, scaling, warm
 from . import tableau as tb
 from .answer import UNSETTLED, Answer, answer, screen
 from .arrays import pad, some, when, where
@@ -19,12 +19,10 @@ from .program import (
     Program,
     from_arrays,
     nearest_bound,
-    possible_basis,
 )
 from .tableau import Tableau
 from .tolerances import Tolerances
-from .values import Values, mostly_misplaced, of_basis, of_crash
-from .xla import materialize
+from .values import Values, of_crash
 
 
 class Prepared(NamedTuple):
@@ -56,19 +54,12 @@ def solve(
     slots = min(k, max(n - m, 1))  # enough, unless equalities are dependent
     held_at = _cheaper_bound(program, start)
 
-    def cold(_: object = None) -> tuple[Tableau, Values]:
+    def cold() -> tuple[Tableau, Values]:
         tableau = start.tableau(matrices, held_at, slots, alone)
         return tableau, of_crash(program, tableau, start.T)
 
-    def warm(begun: tuple[Tableau, Values]) -> tuple[Tableau, Values]:
-        tableau = crash.install(begun[0], matrices, wanted, program.limits.equalities, tol.flat)
-        values = of_basis(program, tableau)
-        return when(mostly_misplaced(program, tableau, values, tol), cold, (tableau, values))
-
-    tableau, values = cold()
-    if "warm_start" in arrays:
-        wanted = materialize(possible_basis(program, arrays["warm_start"]))
-        tableau, values = when(some(wanted != tableau.basis), warm, (tableau, values))
+    basis = arrays.get("warm_start")
+    tableau, values = cold() if basis is None else warm.start(program, cold, basis, tol)
 
     # Past this many pivots the dual rule is more likely cycling than getting there.
     patience = 16 + 8 * (n + m) + (2 * k if "penalty" in arrays else 0)

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from . import tableau as tb
-from .arrays import Tree, dot, largest, pad, total, where
+from .arrays import Tree, dot, pad, put, where
 from .check import Report
 from .program import Program, is_held
-from .tableau import Tableau
-from .tolerances import Tolerances
+from .tableau import Entry, Tableau
 from .xla import materialize
 
 
@@ -65,11 +64,20 @@ def corrected(program: Program, tableau: Tableau, last: Report) -> Values:
     return materialize(Values(inputs, outputs, *limits.interval(state)))
 
 
-def mostly_misplaced(program: Program, tableau: Tableau, values: Values, tol: Tolerances) -> Array:
-    """Whether so many multipliers have the wrong sign that a cold start is quicker."""
-    margin = tol.check * (largest(variables(program, tableau, values)) + largest(program.q))
-    vote = where(values.excess > margin, 1, where(values.low == -values.high, 0, -1))
-    return total(where(tableau.held, vote, 0)) > 0
+def once_held(program: Program, limit: Array, press: Array, old: Array, new: Array) -> Values:
+    """The values at the position of a limit that went from state `old` to being held in `new`."""
+    own = program.limits.at(limit)
+    return Values(own.input(new), own.input(old) + press, *own.multiplier_interval(new))
+
+
+def after_hold(
+    program: Program, values: Values, entry: Entry, gap: Array, old: Array, new: Array
+) -> Values:
+    """The values once a limit's multiplier was pressed far enough to close its `gap`."""
+    press = gap / entry.diagonal
+    press, held = materialize((press, once_held(program, entry.limit, press, old, new)))
+    values = values._replace(outputs=materialize(values.outputs - press * entry.column))
+    return jax.tree.map(lambda v, own: put(v, entry.position, own), values, held)
 
 
 def _by_position(program: Program, tableau: Tableau, vectors: Tree) -> Tree:
