@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
 
 from ._pivoting.answer import UNSETTLED
-from ._pivoting.arrays import iota, pick, put, when
+from ._pivoting.arrays import iota, pick, put, repeat, when
 from ._pivoting.xla import Fuse, as_it_is, as_one_kernel
 
 Arrays = Mapping[str, Array]
@@ -137,7 +137,7 @@ def in_turn(batch: Batch) -> list[Array]:
         return fuse(lambda: next_unsettled(results[0], index + 1)), results
 
     start = fuse(lambda: next_unsettled(results[0], jnp.int32(0)))
-    return lax.while_loop(lambda state: state[0] < batch.size, finish_one, (start, results))[1]
+    return repeat(lambda state: state[0] < batch.size, finish_one, (start, results))[1]
 
 
 def in_lockstep(batch: Batch) -> list[Array]:

@@ -148,3 +148,16 @@ def when(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
     return lax.while_loop(
         lambda s: s[0], lambda s: (jnp.bool(False), update(s[1])), (condition, state)
     )[1]
+
+
+def repeat(unfinished: Callable[[Tree], Array], step: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`lax.while_loop` for a long step and a condition that reads one array of the state.
+
+    XLA takes that array for a counter, and copies the whole step in pass after pass to look for a
+    trip count: a fifth of the compile time. A condition that reads two arrays is left alone.
+    """
+    return lax.while_loop(
+        lambda s: (s[0] >= 0) & unfinished(s[1]),
+        lambda s: (s[0] + 1, step(s[1])),
+        (jnp.int32(0), state),
+    )[1]

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._solution import Status
 from . import check, crash, long_form, scaling
 from .answer import UNSETTLED, Answer, answer
-from .arrays import pad, where
+from .arrays import pad, repeat, where
 from .check import Point, Report
 from .long_form import Course, Walk
 from .program import Program, from_arrays, nearest_bound, possible_basis
@@ -57,7 +57,7 @@ def solve(
         q, course, walk = fuse(lambda: _set_out(program, last, tol))
         current = program._replace(q=q)
         walk = fuse(
-            lambda: lax.while_loop(
+            lambda: repeat(
                 lambda walk: walk.outcome == long_form.RUNNING,
                 lambda walk: long_form.turn(current, course, walk, most_pivots, tol),
                 walk,
@@ -65,7 +65,7 @@ def solve(
         )
         return fuse(lambda: _judge(current, last, walk, tol))
 
-    last = lax.while_loop(lambda state: state.status == UNSETTLED, attempt, first)
+    last = repeat(lambda state: state.status == UNSETTLED, attempt, first)
     return fuse(
         lambda: answer(program, last.report, last.status, last.pivots, last.basis, last.proof)
     )

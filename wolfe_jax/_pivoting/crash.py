@@ -17,6 +17,7 @@ from .arrays import (
     pick,
     put,
     put_if,
+    repeat,
     some,
     when,
     where,
@@ -206,4 +207,4 @@ def install(
         return tableau, put_if(put(urgency, mine, later), partner, 0)
 
     start = tableau, materialize(where(differs, kind, spare).astype(jnp.float32))
-    return lax.while_loop(lambda state: some(state[1] > 0), step, start)[0]
+    return repeat(lambda state: some(state[1] > 0), step, start)[0]

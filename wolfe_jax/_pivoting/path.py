@@ -10,7 +10,7 @@ from jax import Array, lax
 from .._solution import Status
 from . import careful, check, long_form
 from .answer import UNSETTLED
-from .arrays import choose, iota, largest, pick, put, where
+from .arrays import choose, iota, largest, pick, put, repeat, where
 from .long_form import Course, Walk
 from .program import Program
 from .tolerances import Tolerances
@@ -69,9 +69,7 @@ def follow(
 
     basis, zero = arrays["basis"].astype(jnp.int32), jnp.int32(0)
     first = Pause(basis, jnp.zeros_like(course.end), zero, trace, jnp.zeros_like(unit), zero)
-    t, x, count, status = lax.while_loop(
-        lambda at: at.trace.status == UNSETTLED, stretch, first
-    ).trace
+    t, x, count, status = repeat(lambda at: at.trace.status == UNSETTLED, stretch, first).trace
     # The last breakpoint fills the unused places; a path without any is all NaN.
     used = iota(len(t)) < count
     t, x = where(used, t, pick(t, count - 1)), where(used[:, None], x, pick(x, count - 1)) * unit

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import best, largest, least, pick, put, put_if, some, total, when, where
+from .arrays import best, largest, least, pick, put, put_if, repeat, some, total, when, where
 from .tableau import subtract_products
 from .tolerances import Tolerances
 from .xla import materialize, nest
@@ -92,7 +92,7 @@ def minimize(
             state._replace(outcome=outcome),
         )
 
-    return lax.while_loop(lambda state: state.outcome == RUNNING, turn, state)
+    return repeat(lambda state: state.outcome == RUNNING, turn, state)
 
 
 def pivot(state: Simplex, row: Array, entering: Array) -> Simplex:

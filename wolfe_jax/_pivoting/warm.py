@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from . import crash
 from . import tableau as tb
-from .arrays import largest, largest_index, pick, some, total, when, where
+from .arrays import largest, largest_index, pick, repeat, some, total, when, where
 from .program import FREE, Program, is_held, possible_basis
 from .tableau import EMPTY, Tableau
 from .tolerances import Tolerances
@@ -69,7 +69,7 @@ def _hold_each(program: Program, begun: Start, wanted: Array, tol: Tolerances) -
     basis = begun[0].basis
     other = some((wanted != basis) & ((basis != FREE) | ~is_held(wanted)))
     first = where(other, EMPTY, next_limit(begun[0]))
-    return lax.while_loop(lambda state: state[1] != EMPTY, hold, (begun, first))[0]
+    return repeat(lambda state: state[1] != EMPTY, hold, (begun, first))[0]
 
 
 def _mostly_misplaced(program: Program, tableau: Tableau, values: Values, tol: Tolerances) -> Array:
