@@ -21,7 +21,6 @@ Results = Sequence[Array | None]
 MATRICES = ("P", "G", "A")
 
 _DEVICE_BYTES = 2**30  # what the problems in lockstep may fill of an accelerator's memory
-_ONE_KERNEL_BYTES = 2**19  # past this, time goes into long loops that XLA's libraries do better
 
 
 class Kernel(Protocol):
@@ -108,7 +107,6 @@ def run(schedule: Callable[[Batch], list[Array]], kernel: Kernel, arrays: Arrays
 
 def in_turn(batch: Batch) -> list[Array]:
     """One problem after another: each stays in the nearest cache, and waits for no other."""
-    fuse: Fuse = as_one_kernel if batch.bytes_each <= _ONE_KERNEL_BYTES else as_it_is
     finish = batch.kernel.finish
 
     def store(results: list[Array], index: Array, new: Results) -> list[Array]:
@@ -120,7 +118,7 @@ def in_turn(batch: Batch) -> list[Array]:
         ends = jnp.int32(0), jnp.int32(batch.size)
         return lax.fori_loop(*ends, lambda i, results: store(results, i, solve(i)), batch.zeros())
 
-    results = fuse(first_pass)
+    results = as_one_kernel(first_pass)
     if finish is None:
         return results
 
@@ -132,11 +130,13 @@ def in_turn(batch: Batch) -> list[Array]:
 
     def finish_one(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         index, results = state
-        problem, old = fuse(lambda: (batch.problem(index), [pick(X, index) for X in results]))
-        results = store(results, index, finish(problem, old, fuse))
-        return fuse(lambda: next_unsettled(results[0], index + 1)), results
+        problem, old = as_one_kernel(
+            lambda: (batch.problem(index), [pick(X, index) for X in results])
+        )
+        results = store(results, index, finish(problem, old, as_one_kernel))
+        return as_one_kernel(lambda: next_unsettled(results[0], index + 1)), results
 
-    start = fuse(lambda: next_unsettled(results[0], jnp.int32(0)))
+    start = as_one_kernel(lambda: next_unsettled(results[0], jnp.int32(0)))
     return repeat(lambda state: state[0] < batch.size, finish_one, (start, results))[1]
 
 
