@@ -12,6 +12,8 @@ import wolfe_jax
 from benchmarks.problems import in_other_units, planted, small_integers
 from benchmarks.verify import is_proved, optimality_error, times
 from wolfe_jax import Status, reference
+from wolfe_jax._pivoting import quick
+from wolfe_jax._pivoting.tolerances import tolerances
 
 from .helpers import BATCH, SHAPE, K, M, N, as_batch, by_reference, one, padded, solve
 
@@ -99,6 +101,20 @@ def test_float32_is_truthful_in_any_units(rng, x64):
         single, double = in_float32(other), solve(problems)
         np.testing.assert_array_equal(single.status, double.status)
         np.testing.assert_allclose(single.objective, double.objective, rtol=1e-2, atol=1e-2)
+
+
+def test_the_crash_frees_as_many_variables_as_the_rank_in_float32(rng):
+    def freed(P):
+        arrays = dict(P=P, q=P[0])
+        return (~quick.prepare(arrays, tolerances(P.dtype, len(P), None)).start.held).sum()
+
+    low_rank, definite = (
+        planted(rng, 200, 12, 0, 0, condition, rank)[0]["P"].astype(np.float32)
+        for condition, rank in ((3, 4), (1e5, 12))
+    )
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        counts = jax.jit(jax.vmap(freed))(np.concatenate([low_rank, definite]))
+    np.testing.assert_array_equal(counts, np.repeat([4, 12], 200))
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,8 @@ class Crash(NamedTuple):
         """The tableau, with at least `slots` slots and held variables in the states `held_at`."""
         n, m, k = matrices.sizes
         state = join(where(self.held[:n], held_at, FREE), where(self.held[n:], AT_LOWER, FREE))
-        return tb.with_slots(self.T, materialize(state), k, _whole_passes(n + m + slots), backlog)
+        size = _whole_passes(n + m + slots, self.T.itemsize)
+        return tb.with_slots(self.T, materialize(state), k, size, backlog)
 
 
 def no_crash(matrices: Matrices) -> Crash:
@@ -52,32 +53,41 @@ def crash(matrices: Matrices, tol: Tolerances) -> Crash:
     """Free each variable that has curvature left, then hold each independent equality.
 
     The pivots run down the diagonal of `[[P, A'], [A, 0]]` as symmetric sweeps, which need no rows.
+    A small pivot would magnify round-off until it looked like curvature, so it is put off to a
+    second sweep, and the equalities with it. By then a pivot need only stand clear of round-off.
     """
     S = _optimality_matrix(matrices)
     per_pass = _pivots_per_pass(len(S))
-    n, position, identity = len(matrices.P), iota(len(S)), _identity(S)
+    n, passes, identity = len(matrices.P), len(S) // per_pass, _identity(S)
 
-    def one_pass(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        S, swept = state
+    def one_pass(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        number, put_off, S, swept = state
+        again = number >= passes
         columns: list[Array] = []
         inverses: list[Array] = []
         for offset in range(per_pass):
-            p = number * per_pass + offset
+            p = where(again, number - passes, number) * per_pass + offset
             column = pick(S, p)[:, 0]
             weights = [pick(v, p) * inverse for v, inverse in zip(columns, inverses, strict=True)]
             for v, weight in zip(columns, materialize(weights), strict=True):
                 column -= weight * v
             pivot = pick(column := materialize(column), p)
             sound = where(p < n, pivot, -pivot) > tol.flat
+            if tol.small > tol.flat:
+                sound |= again & (p < n) & (pivot > 4 * tol.noise)
+                waits = ~again & where(p < n, pivot < tol.small, put_off)
+                put_off, sound = put_off | (sound & waits), sound & ~waits & ~pick(swept, p)
+                put_off, sound = materialize((put_off, sound))
             # Less one at the pivot, the subtraction writes the pivot's own row and column.
             columns.append(materialize(column - pick(identity, p)))
             inverses.append(materialize(where(sound, 1 / pivot, 0)))
-            swept = put(swept, p, sound)
+            swept = put(swept, p, sound | pick(swept, p))
         rows = materialize([v * inverse for v, inverse in zip(columns, inverses, strict=True)])
-        return tb.subtract_products(S, [*map(nest, columns)], [*map(nest, rows)]), swept
+        S = tb.subtract_products(S, [*map(nest, columns)], [*map(nest, rows)])
+        return number + 1, put_off, S, swept
 
-    passes = jnp.int32(len(S) // per_pass)
-    S, swept = lax.fori_loop(jnp.int32(0), passes, one_pass, (S, position < 0))
+    first = jnp.int32(0), jnp.bool(False), S, jnp.zeros(len(S), bool)
+    *_, S, swept = lax.while_loop(lambda s: s[0] < where(s[1], 2 * passes, passes), one_pass, first)
     return _signed(matrices, S, swept)
 
 
@@ -90,14 +100,14 @@ def _pivots_per_pass(size: int) -> int:
     return 8 if size > 36 else 4
 
 
-def _whole_passes(size: int) -> int:
-    """`size` rounded up, which also leaves no remainder to the vector loops."""
-    return size + -size % _pivots_per_pass(size)
+def _whole_passes(size: int, itemsize: int) -> int:
+    """`size` rounded up, and to whole vectors of 32 bytes where that adds only a small share."""
+    return size + -size % max(_pivots_per_pass(size), 32 // itemsize if size > 24 else 1)
 
 
 def _optimality_matrix(matrices: Matrices) -> Array:
     n, m, _ = matrices.sizes
-    size, At = _whole_passes(n + m), nest(matrices.Ct[:, :m])
+    size, At = _whole_passes(n + m, matrices.P.itemsize), nest(matrices.Ct[:, :m])
     S = pad(nest(matrices.P), size)
     if m:
         S = lax.dynamic_update_slice(

@@ -18,6 +18,8 @@ class Tolerances(NamedTuple):
     """Round-off in a short sum."""
     flat: float
     """The dual rule and the crash take curvature below this for none."""
+    small: float
+    """The crash puts off a pivot below this until the others are done."""
     pivot: float
     """The smallest pivot, as a share of its column."""
     stale: float
@@ -36,6 +38,6 @@ def tolerances(dtype: DTypeLike, n: int, check: float | None) -> Tolerances:
     noise = round_off(dtype)
     if np.dtype(dtype) == np.float32:
         return Tolerances(
-            check or 1e-5, 0.1, 1.0, noise, 1e-5, 1e-5, 2e-3, (4 + n / 4) * noise, 64.0
+            check or 1e-5, 0.1, 1.0, noise, 1e-5, 3e-2, 1e-5, 2e-3, (4 + n / 4) * noise, 64.0
         )
-    return Tolerances(check or 1e-9, 1e-4, 1e-3, noise, 1e-10, 1e-11, 1e-7, 1e-11, 8192.0)
+    return Tolerances(check or 1e-9, 1e-4, 1e-3, noise, 1e-10, 0.0, 1e-11, 1e-7, 1e-11, 8192.0)
