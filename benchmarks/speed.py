@@ -38,7 +38,7 @@ def measure(name, seed):
 
     rounds = []
     for _ in range(5):
-        time.sleep(0.5)  # qpax's scratch memory is freed in the background, on our core
+        time.sleep(timing.QPAX_PAUSE)
         timed = {who: timing.clock(run) for who, run in runners.items()}
         rounds.append(
             [*(seconds for seconds, _ in timed.values()), peers.daqp_own_clock(timed["daqp"][1])]

@@ -14,6 +14,9 @@ from .verify import gave_up, optimality_error
 
 _MOST_SECONDS = 300
 
+QPAX_PAUSE = 0.5
+"""Seconds to wait after a batch of qpax, whose scratch memory is freed meanwhile, on our core."""
+
 
 def set_up(cores=1):
     """Use float64 and, where the system allows it, only this many cores."""
@@ -37,11 +40,15 @@ def clock(run):
     return seconds, result
 
 
-def take_turns(runners, rounds=7):
+def take_turns(runners, rounds=7, pause=0):
     """For each runner, the seconds of each round after a first call."""
     for run in runners.values():
         clock(run)
-    times = [[clock(run)[0] for run in runners.values()] for _ in range(rounds)]
+    times = []
+    for _ in range(rounds):
+        if pause:
+            time.sleep(pause)
+        times.append([clock(run)[0] for run in runners.values()])
     return dict(zip(runners, np.array(times).T, strict=True))
 
 

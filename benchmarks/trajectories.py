@@ -49,7 +49,8 @@ def main():
     )
     rows = timing.table(header, map(measure, files), (2, 3))
     saving = sum(row[4] for row in rows) / sum(row[5] for row in rows)
-    print(f"Warm starts take {saving:.1f} times fewer pivots")
+    gain = sum(row[1] for row in rows) / sum(row[1] / row[3] for row in rows)
+    print(f"In all, cold starts take {saving:.1f} times the pivots and {gain:.2f} times the time")
 
 
 if __name__ == "__main__":

@@ -30,7 +30,7 @@ def gradients(names):
         runners = dict(
             solve=timing.ours(problems), both=lambda: ours(mine), qpax=lambda: peer(theirs)
         )
-        t = timing.take_turns(runners, 3)
+        t = timing.take_turns(runners, 5, timing.QPAX_PAUSE)
         return name, np.median(t["both"] / t["solve"]), np.median(t["qpax"] / t["both"])
 
     timing.table(
