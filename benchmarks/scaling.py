@@ -26,7 +26,7 @@ def against_daqp(label, problems):
 
 def update_rate(size=64, backlog=8, passes=2000):
     """Nanoseconds per entry of a pass that subtracts a full backlog, and of a plain copy."""
-    T, vectors = np.ones((size, size, 1)), np.full((2, backlog, size, 1), 1e-3)
+    T, vectors = np.ones((size, size)), np.full((2, backlog, size, 1), 1e-3)
 
     @jax.jit
     def update(T, vectors):

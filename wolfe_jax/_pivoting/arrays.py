@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .xla import materialize
+from .xla import lanes, materialize
 
 Tree = TypeVar("Tree")
 
@@ -94,11 +94,18 @@ def put_if(v: Array, index: Array, value: Array | float) -> Array:
 
 
 def diagonal(X: Array) -> Array:
-    return lax.slice_in_dim(X.reshape(-1), 0, X.size, len(X) + 1)
+    # On its own and not nested, this is plain loads. Fused, it is a slow vector of addresses.
+    return materialize(lax.slice_in_dim(X.reshape(1, -1), 0, X.size, len(X) + 1, axis=1))[0]
 
 
 def iota(length: int) -> Array:
     return lax.iota(jnp.int32, length)
+
+
+def one_hot(length: int, index: Array) -> Array:
+    """A mask that is set at `index`, and nowhere if that is out of range."""
+    # LLVM would compare integers in 64 bits. Eight of those need AVX-512, which slows the clock.
+    return iota(length).astype(jnp.float32) == index.astype(jnp.float32)
 
 
 def join(*parts: Array) -> Array:
@@ -111,11 +118,20 @@ def join(*parts: Array) -> Array:
 
 def pad(v: Array, length: int) -> Array:
     """A vector, or a nested square matrix, followed by zeros."""
-    if length == len(v):
-        return v
+    return _padded(v, (length, length, 1)[: v.ndim])
+
+
+def whole_vectors(X: Array) -> Array:
+    """A matrix with zero columns added, so that `dot(v, X)` has no entry-by-entry remainder."""
+    return _padded(X, (len(X), X.shape[1] + -X.shape[1] % lanes(X)))
+
+
+def _padded(X: Array, shape: tuple[int, ...]) -> Array:
+    if shape == X.shape:
+        return X
     # XLA's own padding is a branch per entry.
-    zeros = materialize(lax.full((length, length, 1)[: v.ndim], 0, v.dtype))
-    return materialize(lax.dynamic_update_slice(zeros, materialize(v), (0,) * v.ndim))
+    zeros = materialize(lax.full(shape, 0, X.dtype))
+    return materialize(lax.dynamic_update_slice(zeros, materialize(X), (0,) * X.ndim))
 
 
 def where(mask: Array, yes: Array | float, no: Array | float) -> Array:
@@ -133,6 +149,10 @@ def _expand(X: Any, shape: tuple[int, ...]) -> Array:
     if X.shape == shape:
         return X
     return lax.broadcast_in_dim(X, shape, tuple(range(len(shape) - X.ndim, len(shape))))
+
+
+def clip(v: Array, low: Array, high: Array) -> Array:
+    return where(v < low, low, where(v > high, high, v))
 
 
 def choose(condition: Array, yes: Tree, no: Tree) -> Tree:

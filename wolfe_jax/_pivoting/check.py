@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import dot, every, largest, total, when, where
+from .arrays import clip, dot, every, largest, total, when, where
 from .program import FREE, PINNED, Matrices, Program, is_held, reciprocal
 from .tolerances import Tolerances
 from .xla import materialize
@@ -67,7 +67,7 @@ def is_origin(program: Program, basis: Array, x: Array, tol: Tolerances) -> Arra
     negligible = largest(x) <= tol.check * tol.spill * largest(program.q)
     return when(
         negligible,
-        lambda _: every(~is_held(basis) | (program.limits.input(basis) == 0)),
+        lambda _: largest(materialize(where(is_held(basis), program.limits.input(basis), 0))) == 0,
         jnp.bool(False),
     )
 
@@ -79,9 +79,9 @@ def verify(
     matrices, q, limits = program
     lower, upper, price = limits
     n = len(q)
-    x = _clip(where(is_origin(program, basis, point.x, tol), 0, point.x), lower[:n], upper[:n])
+    x = clip(where(is_origin(program, basis, point.x, tol), 0, point.x), lower[:n], upper[:n])
     w = where(
-        is_held(basis), _clip(point.w, *limits.multiplier_interval(basis)), limits.input(basis)
+        is_held(basis), clip(point.w, *limits.multiplier_interval(basis)), limits.input(basis)
     )
     x, w = point = materialize(Point(x, w))
     values, curvature = materialize((matrices.values(x), dot(matrices.P, x)))
@@ -99,10 +99,6 @@ def verify(
     stationary = (jnp.abs(gradient) <= tol.check * size.gradient) & (size.gradient < jnp.inf)
     optimal = every(complementary) & every(stationary)
     return Report(point, values, gradient, total(x * (curvature / 2 + q)), every(inside), optimal)
-
-
-def _clip(v: Array, low: Array, high: Array) -> Array:
-    return where(v < low, low, where(v > high, high, v))
 
 
 def farkas(program: Program, w: Array, x: Array, tol: Tolerances) -> tuple[Array, Array]:

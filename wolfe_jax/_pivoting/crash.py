@@ -1,8 +1,10 @@
 """Starting bases: the crash that frees the variables, and the installation of a given basis."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from . import tableau as tb
@@ -25,22 +27,26 @@ from .arrays import (
 from .program import AT_LOWER, FREE, Matrices, is_held
 from .tableau import Tableau
 from .tolerances import Tolerances
-from .xla import materialize, nest
+from .xla import for_long_passes, lanes, materialize, nest
 
 # The order in which `install` takes limits, the highest first.
 _SPARE, _VARIABLE, _ROW, _EQUALITY = 1, 2, 3, 4
 
 
 class Crash(NamedTuple):
-    T: Array  # nested, and padded with zeros to whole passes
+    T: Array  # nested, and padded with zeros
     held: Array  # (n + m,): the variables that were not freed, the equalities that are held
 
+    def state(self, held_at: Array) -> Array:
+        """The states of the variables and equalities, with held variables in `held_at`."""
+        n = len(held_at)
+        return join(where(self.held[:n], held_at, FREE), where(self.held[n:], AT_LOWER, FREE))
+
     def tableau(self, matrices: Matrices, held_at: Array, slots: int, backlog: bool) -> Tableau:
-        """The tableau, with at least `slots` slots and held variables in the states `held_at`."""
+        """The tableau, with at least `slots` slots."""
         n, m, k = matrices.sizes
-        state = join(where(self.held[:n], held_at, FREE), where(self.held[n:], AT_LOWER, FREE))
-        size = _whole_passes(n + m + slots, self.T.itemsize)
-        return tb.with_slots(self.T, materialize(state), k, size, backlog)
+        size = _padded_size(n + m + slots, self.T)
+        return tb.with_slots(self.T, materialize(self.state(held_at)), k, size, backlog)
 
 
 def no_crash(matrices: Matrices) -> Crash:
@@ -56,39 +62,63 @@ def crash(matrices: Matrices, tol: Tolerances) -> Crash:
     A small pivot would magnify round-off until it looked like curvature, so it is put off to a
     second sweep, and the equalities with it. By then a pivot need only stand clear of round-off.
     """
-    S = _optimality_matrix(matrices)
-    per_pass = _pivots_per_pass(len(S))
-    n, passes, identity = len(matrices.P), len(S) // per_pass, _identity(S)
+    n, m, _ = matrices.sizes
+    nested = _optimality_matrix(matrices)
+    S, zeros = for_long_passes(nested), jnp.zeros(len(nested), nested.dtype)
 
-    def one_pass(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        number, put_off, S, swept = state
-        again = number >= passes
+    def thresholds(for_variables: float) -> Array:
+        return jnp.asarray(np.where(np.arange(len(S)) < n, for_variables, tol.flat), S.dtype)
+
+    def one_sweep(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        S, taken, least, doubtful, _ = state
+        S, new, put_off = _sweep(S, n, m, least, doubtful)
+        least = materialize(where(new > 0, jnp.inf, thresholds(4 * tol.noise)))
+        return S, taken + new, least, jnp.full_like(doubtful, jnp.inf), put_off
+
+    if tol.small > tol.flat:
+        doubtful = jnp.asarray(tol.flat, S.dtype)
+        first: tuple[Array, ...] = S, zeros, thresholds(tol.small), doubtful, jnp.bool(True)
+        S, taken, *_ = lax.while_loop(lambda state: state[-1], one_sweep, first)
+    else:
+        S, taken, _ = _sweep(S, n, m, tol.flat + zeros, None)
+    return _signed(matrices, S.reshape(nested.shape), taken > 0)
+
+
+def _sweep(
+    S: Array, n: int, m: int, least: Array, doubtful: Array | None
+) -> tuple[Array, Array, Array]:
+    """Take each pivot that exceeds its `least`.
+
+    Returns the matrix, a vector that is positive where a pivot was taken, and whether one above
+    `doubtful` was put off. After that happens, no equality is taken.
+    """
+    passes = math.ceil((n + m) / _pivots_per_pass(n + m))
+    per_pass, identity = math.ceil((n + m) / passes), _identity(S)
+
+    def one_pass(number: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        S, taken, put_off = state
         columns: list[Array] = []
-        inverses: list[Array] = []
+        rows: list[Array] = []
         for offset in range(per_pass):
-            p = where(again, number - passes, number) * per_pass + offset
-            column = pick(S, p)[:, 0]
-            weights = [pick(v, p) * inverse for v, inverse in zip(columns, inverses, strict=True)]
-            for v, weight in zip(columns, materialize(weights), strict=True):
-                column -= weight * v
+            p = number * per_pass + offset
+            column = pick(S, p).reshape(-1)
+            for earlier, row in zip(columns, rows, strict=True):
+                column -= pick(row, p) * earlier
             pivot = pick(column := materialize(column), p)
-            sound = where(p < n, pivot, -pivot) > tol.flat
-            if tol.small > tol.flat:
-                sound |= again & (p < n) & (pivot > 4 * tol.noise)
-                waits = ~again & where(p < n, pivot < tol.small, put_off)
-                put_off, sound = put_off | (sound & waits), sound & ~waits & ~pick(swept, p)
-                put_off, sound = materialize((put_off, sound))
+            sound = (where(p < n, pivot, -pivot) if m else pivot) > pick(least, p)
+            if doubtful is not None:
+                put_off |= ~sound & (pivot > doubtful)
+                if m:
+                    sound &= (p < n) | ~put_off
+            inverse = materialize(where(sound, 1 / pivot, 0))
             # Less one at the pivot, the subtraction writes the pivot's own row and column.
             columns.append(materialize(column - pick(identity, p)))
-            inverses.append(materialize(where(sound, 1 / pivot, 0)))
-            swept = put(swept, p, sound | pick(swept, p))
-        rows = materialize([v * inverse for v, inverse in zip(columns, inverses, strict=True)])
-        S = tb.subtract_products(S, [*map(nest, columns)], [*map(nest, rows)])
-        return number + 1, put_off, S, swept
+            rows.append(materialize(columns[-1] * inverse))
+            taken = put(taken, p, jnp.abs(inverse))
+        return tb.subtract_products(S, columns, rows), taken, put_off
 
-    first = jnp.int32(0), jnp.bool(False), S, jnp.zeros(len(S), bool)
-    *_, S, swept = lax.while_loop(lambda s: s[0] < where(s[1], 2 * passes, passes), one_pass, first)
-    return _signed(matrices, S, swept)
+    start = S, jnp.zeros_like(least), jnp.bool(False)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(passes), one_pass, start)
 
 
 def _identity(S: Array) -> Array:
@@ -100,14 +130,14 @@ def _pivots_per_pass(size: int) -> int:
     return 8 if size > 36 else 4
 
 
-def _whole_passes(size: int, itemsize: int) -> int:
-    """`size` rounded up, and to whole vectors of 32 bytes where that adds only a small share."""
-    return size + -size % max(_pivots_per_pass(size), 32 // itemsize if size > 24 else 1)
+def _padded_size(size: int, like: Array) -> int:
+    """`size` rounded up to whole passes, and to whole vectors unless one pass is all."""
+    return size + -size % max(_pivots_per_pass(size), lanes(like) if size > 4 else 1)
 
 
 def _optimality_matrix(matrices: Matrices) -> Array:
     n, m, _ = matrices.sizes
-    size, At = _whole_passes(n + m, matrices.P.itemsize), nest(matrices.Ct[:, :m])
+    size, At = _padded_size(n + m, matrices.P), nest(matrices.Ct[:, :m])
     S = pad(nest(matrices.P), size)
     if m:
         S = lax.dynamic_update_slice(
@@ -144,7 +174,7 @@ def is_convex(matrices: Matrices, start: Crash, tol: Tolerances) -> Array:
         S, definite = state
         row = materialize(pick(S, p)[:, 0])
         column = materialize(row * materialize(1 / pick(row, p)))
-        return tb.subtract_products(S, [nest(column)], [nest(row)]), definite & (pick(row, p) > 0)
+        return tb.subtract_products(S, [column], [row]), definite & (pick(row, p) > 0)
 
     def with_round_off(_: Array) -> Array:
         # A row that is nothing but round-off in the caller's units was scaled up to look real.
@@ -154,9 +184,10 @@ def is_convex(matrices: Matrices, start: Crash, tol: Tolerances) -> Array:
         shift = tol.indefinite * jnp.abs(diagonal(P)) + where(
             rows <= noise, n * noise * unit * unit, 0
         )
-        shifted = P + where(iota(n)[:, None] == iota(n), materialize(where(rows > 0, shift, 1)), 0)
+        shifted = P + _identity(P) * materialize(where(rows > 0, shift, 1))
         turns = jnp.int32(0), where(some(rows > 0), n, 0)
-        return lax.fori_loop(*turns, eliminate, (nest(shifted), jnp.bool(True)))[1]
+        S = pad(nest(shifted), _padded_size(n, P))
+        return lax.fori_loop(*turns, eliminate, (S, jnp.bool(True)))[1]
 
     return when(some(start.held[:n]), with_round_off, jnp.bool(True))
 
@@ -179,7 +210,7 @@ def install(
 
     def most_curved(tableau: Tableau, urgency: Array) -> Array:
         # The backlog is left out: the order need not be exact.
-        curvature = jnp.abs(diagonal(tableau.T.stored[..., 0])[:n])
+        curvature = jnp.abs(diagonal(tableau.T.stored)[:n])
         return best(where(urgency[:n] == _VARIABLE, least + curvature, 0))[1]
 
     def step(state: tuple[Tableau, Array]) -> tuple[Tableau, Array]:

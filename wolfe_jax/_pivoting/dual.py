@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from . import check
 from . import tableau as tb
-from .arrays import best, choose, dot, iota, largest, pick, put_if, when, where
+from .arrays import best, choose, dot, largest, one_hot, pick, put_if, when, where
 from .check import Point, Report
 from .program import AT_LOWER, AT_UPPER, Program, is_held, next_state
 from .scaling import finite_size
@@ -56,6 +56,7 @@ class Walk(NamedTuple):
 
 class Round(NamedTuple):
     tableau: Tableau
+    values: Values
     report: Report
     pivots: Array
     number: Array
@@ -70,6 +71,7 @@ class Margin(NamedTuple):
 
 class Setting(NamedTuple):
     program: Program
+    rows: Array  # `Ct`, padded
     weights: Array  # of the rows' violations
     two_sided: bool  # whether rows of G have lower limits
     most_pivots: int
@@ -81,8 +83,8 @@ def solve(setting: Setting, tableau: Tableau, first: Values, active: Array) -> R
     program, tol = setting.program, setting.tol
 
     def one_round(state: Round) -> Round:
-        tableau, last, pivots, number = state
-        values = when(number > 0, lambda _: corrected(program, tableau, last), first)
+        tableau, values, last, pivots, number = state
+        values = when(number > 0, lambda values: corrected(program, tableau, values, last), values)
         size = largest(variables(program, tableau, values))
         # Before the first refinement, small violations are more likely round-off than real.
         share = where(
@@ -98,12 +100,13 @@ def solve(setting: Setting, tableau: Tableau, first: Values, active: Array) -> R
             program, tableau.basis, Point(variables(program, tableau, values), w), demand
         )
         # Nothing here reads `feasible`, and XLA drops its computation only if it is not carried.
-        return Round(tableau, report._replace(feasible=last.feasible), walk.pivots, number + 1)
+        report = report._replace(feasible=last.feasible)
+        return Round(tableau, values, report, walk.pivots, number + 1)
 
     def unfinished(state: Round) -> Array:
         return active & ~state.report.optimal & (state.number < _ROUNDS)
 
-    start = Round(tableau, check.unchecked(program), jnp.int32(0), jnp.int32(0))
+    start = Round(tableau, first, check.unchecked(program), jnp.int32(0), jnp.int32(0))
     return lax.while_loop(unfinished, one_round, start)
 
 
@@ -142,7 +145,7 @@ def _price(setting: Setting, walk: Walk, margin: Margin) -> Choice:
     is_misplaced = worst >= first / 2
     limit = index
     if k:
-        rows = dot(x, program.matrices.Ct)
+        rows = dot(x, setting.rows)[: m + k]
         state = tableau.basis[n:]
         bottom, top = jax.tree.map(lambda v: v[n:], program.limits).value_interval(state)
         excess = rows - top
@@ -208,7 +211,7 @@ def _make_way(setting: Setting, walk: Walk, way: Approach, choice: Choice) -> Wa
     pressed = choice.violated != EMPTY
     blocker = materialize(where(pressed, way.blocker, choice.misplaced))
     release = tb.entry_at(tableau, blocker)
-    flat, coupling = release.diagonal <= tol.flat, pick(way.entry.column, blocker)
+    flat, coupling = materialize((release.diagonal <= tol.flat, pick(way.entry.column, blocker)))
     column = materialize(where(flat & tableau.held, 0, release.column))
     release = release._replace(column=column, diagonal=where(flat, 0, release.diagonal))
     old = jax.tree.map(lambda v: pick(v, blocker), values)
@@ -224,6 +227,7 @@ def _make_way(setting: Setting, walk: Walk, way: Approach, choice: Choice) -> Wa
     hold = tb.sharing_slot(way.entry, release, resident)
     out_of_slots = way.blocked & flat & (hold.position == EMPTY)
     holds, releases = way.blocked & flat & ~out_of_slots, ~way.capped & ~flips & ~out_of_slots
+    holds, releases, flips, new_state = materialize((holds, releases, flips, new_state))
     crossing = where(way.capped, hold.limit, where(flips, release.limit, EMPTY))
     hold, release = tb.only_if(holds, hold), tb.only_if(releases, release)
     coupling = where(holds, coupling, 0)
@@ -257,7 +261,7 @@ def _make_way(setting: Setting, walk: Walk, way: Approach, choice: Choice) -> Wa
 
     values = values._replace(outputs=values.outputs - press * way.entry.column - shift * column)
     for position, new in changes:
-        values = choose(iota(len(column)) == position, new, values)
+        values = choose(one_hot(len(column), position), new, values)
     tableau = tb.exchange(tableau, *pivot, resident)
     return Walk(
         tableau._replace(basis=put_if(tableau.basis, *crossed)), materialize(values), *progress

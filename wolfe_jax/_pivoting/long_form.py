@@ -21,7 +21,20 @@ from jax import Array, lax
 
 from . import check
 from . import tableau as tb
-from .arrays import best, choose, dot, iota, largest, least, pick, put_if, total, when, where
+from .arrays import (
+    best,
+    choose,
+    dot,
+    iota,
+    largest,
+    least,
+    one_hot,
+    pick,
+    put_if,
+    total,
+    when,
+    where,
+)
 from .check import Point, Sizes
 from .program import PINNED, Matrices, Program, is_held, next_state
 from .refine import Response, respond
@@ -107,7 +120,7 @@ def turn(program: Program, course: Course, walk: Walk, most_pivots: int, tol: To
     across = _next_step_length(program, course, walk, event, t)
     flat = edge.curvature == 0
     unblocked = flat & (blocked_at == jnp.inf) & (across == jnp.inf)
-    waives = unblocked & (event.violation <= edge.uncertain)
+    unblocked, waives = materialize((unblocked, unblocked & (event.violation <= edge.uncertain)))
 
     base = segment.base
     error = base.error / (largest(base.outputs) + largest(program.q))
@@ -119,7 +132,7 @@ def turn(program: Program, course: Course, walk: Walk, most_pivots: int, tol: To
     outcome = where(event.t == jnp.inf, ARRIVED, outcome)
     outcome = where(error <= jnp.maximum(tol.stale, 16 * fresh_error), outcome, STALE)
 
-    flips = flat & (across <= blocked_at)
+    outcome, flips = materialize((outcome, flat & (across <= blocked_at)))
     blocker = materialize(where(flat & ~flips, blocker, EMPTY))
     walk = walk._replace(
         waived=put_if(walk.waived, where(waives, event.mover, EMPTY), True),
@@ -191,7 +204,7 @@ def _edge(
 ) -> Edge:
     matrices, held = program.matrices, is_held(tableau.basis)
     releasing = pick(held, event.mover)
-    unit = where(iota(len(held)) == event.mover, event.step.astype(program.q.dtype), 0)
+    unit = where(one_hot(len(held), event.mover), event.step.astype(program.q.dtype), 0)
     response = respond(matrices, tableau, jnp.zeros_like(program.q), materialize(unit))
     x, w = jnp.abs(response.point.x), jnp.abs(response.point.w)
     longest = largest(x)
@@ -241,6 +254,9 @@ def _move(
     state, blocker_state = pick(tableau.basis, event.mover), pick(tableau.basis, blocker)
     releasing, paired = is_held(state), blocker != EMPTY
     blocker_step = where(pick(edge.speed, blocker) > 0, 1, -1)
+    state, blocker_state, blocker_step, releasing = materialize(
+        (state, blocker_state, blocker_step, releasing)
+    )
 
     # The refined column stands in for the tableau's own.
     same_kind = is_held(tableau.basis) == releasing

@@ -8,9 +8,8 @@ from jax import Array
 
 from .._solution import Status
 from . import crash, dual, scaling, warm
-from . import tableau as tb
 from .answer import UNSETTLED, Answer, answer, screen
-from .arrays import pad, some, when, where
+from .arrays import some, when, where, whole_vectors
 from .crash import Crash
 from .program import (
     AT_LOWER,
@@ -22,7 +21,8 @@ from .program import (
 )
 from .tableau import Tableau
 from .tolerances import Tolerances
-from .values import Values, of_crash
+from .values import Values, crash_outputs, of_crash
+from .xla import materialize
 
 
 class Prepared(NamedTuple):
@@ -30,6 +30,7 @@ class Prepared(NamedTuple):
 
     matrices: Matrices
     start: Crash
+    rows: Array  # `Ct`, padded
     weights: Array  # one over the length of each row
     finite: Array
     convex: Array
@@ -39,7 +40,8 @@ def prepare(arrays: Mapping[str, Array], tol: Tolerances) -> Prepared:
     matrices, finite = scaling.by_diagonal(scaling.unscaled(arrays))
     start = crash.crash(matrices, tol)
     convex = crash.is_convex(matrices, start, tol)
-    return Prepared(matrices, start, scaling.row_weights(matrices), finite, convex)
+    rows = whole_vectors(matrices.Ct)
+    return Prepared(matrices, start, rows, scaling.row_weights(matrices), finite, convex)
 
 
 def solve(
@@ -52,11 +54,12 @@ def solve(
     status = screen(program, prepared.finite, prepared.convex)
 
     slots = min(k, max(n - m, 1))  # enough, unless equalities are dependent
-    held_at = _cheaper_bound(program, start)
+    boxed = "lb" in arrays and "ub" in arrays
+    held_at = _cheaper_bound(program, start) if boxed else materialize(nearest_bound(program))
 
     def cold() -> tuple[Tableau, Values]:
         tableau = start.tableau(matrices, held_at, slots, alone)
-        return tableau, of_crash(program, tableau, start.T)
+        return tableau, of_crash(program, start, tableau)
 
     basis = arrays.get("warm_start")
     tableau, values = cold() if basis is None else warm.start(program, cold, basis, tol)
@@ -64,7 +67,12 @@ def solve(
     # Past this many pivots the dual rule is more likely cycling than getting there.
     patience = 16 + 8 * (n + m) + (2 * k if "penalty" in arrays else 0)
     setting = dual.Setting(
-        program, prepared.weights, "h_lower" in arrays, min(most_pivots, patience), tol
+        program,
+        prepared.rows,
+        prepared.weights,
+        "h_lower" in arrays,
+        min(most_pivots, patience),
+        tol,
     )
     end = dual.solve(setting, tableau, values, status == UNSETTLED)
     status = where(end.report.optimal, Status.OPTIMAL, status)
@@ -77,10 +85,8 @@ def _cheaper_bound(program: Program, start: Crash) -> Array:
 
     def by_multiplier(_: Array) -> Array:
         nearest = nearest_bound(program)
-        bare = start.tableau(program.matrices, nearest, 0, False)
-        inputs = limits.input(bare.basis)[: len(start.held)]
-        w = tb.respond(bare, program.q, pad(inputs, len(start.T)))[:n]
+        w = crash_outputs(program, start, start.state(nearest))[1][:n]
         state = where((w > 0) & (limits.upper[:n] < jnp.inf), AT_UPPER, nearest)
-        return where((w < 0) & (limits.lower[:n] > -jnp.inf), AT_LOWER, state)
+        return materialize(where((w < 0) & (limits.lower[:n] > -jnp.inf), AT_LOWER, state))
 
     return when(some(start.held[:n]), by_multiplier, jnp.zeros(n, jnp.int32))

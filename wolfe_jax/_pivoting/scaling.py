@@ -78,7 +78,7 @@ def thorough(program: Program) -> Program:
     scales = _geometric(Ct, curvature, q, limits)
     unit = join(*lax.fori_loop(0, _MAX_NORM_ROUNDS, max_norm_round, scales))
     gap = _mean(*_logs(limits / unit)) - _mean(*_logs(q * unit[:n]))
-    unit = materialize(unit * where(some(curvature > 0), 1, _power_of_two(jnp.exp(gap / 2))))
+    unit = materialize(unit * where(some(curvature > 0), 1, _two_to(gap / 2)))
     scaled = Limits(lower / unit, upper / unit, None if price is None else price * unit)
     return Program(
         _apply(matrices, unit[:n], unit[n:])._replace(balanced=jnp.bool(True)), q * unit[:n], scaled
@@ -107,15 +107,15 @@ def _geometric(Ct: Array, curvature: Array, cost: Array, limits: Array) -> tuple
 
     start = jnp.zeros_like(cost), jnp.zeros_like(limits[n:])
     columns, rows = lax.fori_loop(0, _GEOMETRIC_ROUNDS, improve, start)
-    return _power_of_two(jnp.exp(columns)), rows
+    return _two_to(columns), rows
 
 
 def _logs(X: Array) -> tuple[Array, Array]:
-    """Ones at the non-zero entries, and the logarithms of their sizes to within a factor of 2."""
+    """Ones at the non-zero entries, and the binary logarithms of their sizes, rounded down."""
     info = np.finfo(X.dtype)
     bits = lax.bitcast_convert_type(jnp.abs(X), np.dtype(f"int{info.bits}"))
     exponent = ((bits >> info.nmant) - (info.maxexp - 1)).astype(X.dtype)
-    return (X != 0).astype(X.dtype), where(X != 0, exponent * float(np.log(2)), 0)
+    return (X != 0).astype(X.dtype), where(X != 0, exponent, 0)
 
 
 def _mean(present: Array, v: Array) -> Array:
@@ -136,6 +136,14 @@ def _apply(matrices: Matrices, columns: Array, rows: Array) -> Matrices:
     down = nest(columns)[:, None]
     P, Ct = materialize((nest(P) * nest(columns) * down, nest(Ct) * down * nest(shrink)))
     return matrices._replace(P=P[..., 0], Ct=Ct[..., 0], unit=unit)
+
+
+def _two_to(exponent: Array) -> Array:
+    """Two to the exponent rounded down; one where that is out of range."""
+    info = np.finfo(exponent.dtype)
+    whole = jnp.floor(where(jnp.abs(exponent) < -info.minexp, exponent, 0))
+    bits = (whole.astype(f"int{info.bits}") + (info.maxexp - 1)) << info.nmant
+    return lax.bitcast_convert_type(bits, exponent.dtype)
 
 
 def _power_of_two(size: Array) -> Array:

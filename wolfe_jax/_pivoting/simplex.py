@@ -98,7 +98,7 @@ def minimize(
 def pivot(state: Simplex, row: Array, entering: Array) -> Simplex:
     column, old = materialize((pick(state.T, entering, 1)[:, 0], pick(state.basic, row)))
     new_row = materialize(pick(state.T, row)[:, 0] / pick(column, row))
-    T = put(subtract_products(state.T, [nest(new_row)], [nest(column)]), row, new_row)
+    T = put(subtract_products(state.T, [new_row], [column]), row, new_row)
     row_of = put(put_if(state.row_of, old, -1), entering, row)
     return Simplex(T, put(state.basic, row, entering), row_of, state.pivots + 1, state.outcome)
 

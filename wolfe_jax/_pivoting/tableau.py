@@ -18,32 +18,45 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import dot, iota, join, largest_index, pad, pick, put, put_if, total, when, where
+from .arrays import (
+    dot,
+    iota,
+    join,
+    largest_index,
+    one_hot,
+    pad,
+    pick,
+    put,
+    put_if,
+    total,
+    when,
+    where,
+)
 from .program import Matrices, is_held
-from .xla import materialize, nest
+from .xla import for_long_passes, materialize, nest
 
 EMPTY = -1
 _BACKLOG = 8
-_SMALL = 24  # positions; a pass over a tableau this small costs less than keeping a backlog
+_SMALL = 4608  # bytes; a pass over a tableau this small costs less than keeping a backlog
 
 
 class Entries(NamedTuple):
     """The matrix whose column j is `stored[j] - rows[:, j] @ columns`."""
 
-    stored: Array  # (positions, positions), like the next two nested for XLA's sake
-    columns: Array  # (backlog, positions), zero from `waiting` on
+    stored: Array  # (positions, positions), nested if there is no backlog
+    columns: Array  # (backlog, positions), nested, and zero from `waiting` on
     rows: Array
     waiting: Array
 
     def column(self, position: Array) -> Array:
-        column = pick(self.stored, position)[:, 0]
+        column = pick(self.stored, position).reshape(-1)
         if len(self.rows):
             column -= dot(pick(self.rows, position, 1)[:, 0], self.columns[..., 0])
         return column
 
     def times(self, v: Array) -> Array:
         """The product with `v` followed by zeros."""
-        stored, columns, rows = (X[..., 0] for X in self[:3])
+        stored, columns, rows = (X.reshape(X.shape[:2]) for X in self[:3])
         padded = pad(v, len(stored))
         if len(v) == len(padded) or len(v) > 32:
             product = dot(padded, stored)
@@ -64,17 +77,40 @@ class Entries(NamedTuple):
 
         return when(self.waiting + products > len(self.rows), catch_up, self)
 
-    def minus(self, column: Array, row: Array) -> "Entries":
-        """The matrix less an outer product, for which the backlog must have room."""
+    def after_pivot(self, position: Array, column: Array, row: Array, empty: Array) -> "Entries":
+        """The matrix with one row and column cleared, unless `empty`, less an outer product."""
+        T = when(~empty, lambda T: T._cleared(position), self)
+        if len(self.rows):
+            return T._deferring(column, row)
+        stored = subtract_products(T.stored, [materialize(column)], [materialize(row)])
+        return T._replace(stored=stored)
+
+    def after_pivots(
+        self, positions: tuple[Array, Array], columns: list[Array], rows: list[Array]
+    ) -> "Entries":
+        """The same for two of each. A position may be EMPTY, and its product is then zero."""
         if not len(self.rows):
-            return self._replace(
-                stored=subtract_products(self.stored, *materialize(([nest(column)], [nest(row)])))
-            )
+            first, second = (one_hot(len(self.stored), position) for position in positions)
+            keep = nest(where(first | second, 0, jnp.ones_like(rows[0])))
+            keep, columns, rows = materialize((keep, columns, rows))
+            stored = self.stored * keep[:, None] * keep
+            return self._replace(stored=subtract_products(stored, columns, rows))
+
+        def clear(turn: Array, T: Entries) -> Entries:
+            return T._cleared(where(turn == 0, *positions))
+
+        def subtract(turn: Array, T: Entries) -> Entries:
+            return T._deferring(where(turn == 0, *columns), where(turn == 0, *rows))
+
+        columns, rows = materialize((columns, rows))
+        turns = where(positions[0] != EMPTY, 0, 1), where(positions[1] != EMPTY, 2, 1)
+        return lax.fori_loop(*turns, subtract, lax.fori_loop(*turns, clear, self))
+
+    def _deferring(self, column: Array, row: Array) -> "Entries":
         columns, rows = put(self.columns, self.waiting, column), put(self.rows, self.waiting, row)
         return Entries(self.stored, columns, rows, self.waiting + 1)
 
-    def cleared(self, position: Array) -> "Entries":
-        """The matrix with one row and column set to zero."""
+    def _cleared(self, position: Array) -> "Entries":
         stored = put(put(self.stored, position, 0), position, 0, axis=1)
         columns, rows = (put(X, position, 0, axis=1) for X in (self.columns, self.rows))
         return Entries(stored, columns, rows, self.waiting)
@@ -101,23 +137,22 @@ class Entry(NamedTuple):
 
 
 def subtract_products(T: Array, columns: list[Array], rows: list[Array]) -> Array:
-    """The one pass over a tableau. All three are nested."""
+    """The one pass over a tableau, which may be nested."""
     for column, row in zip(columns, rows, strict=True):
-        T -= row[:, None] * column
+        down, across = (lax.reshape(v, (len(v),)) for v in (row, column))
+        T -= lax.broadcast_in_dim(down, T.shape, [0]) * lax.broadcast_in_dim(across, T.shape, [1])
     return T
 
 
 def with_slots(T: Array, state: Array, rows: int, size: int, backlog: bool) -> Tableau:
     """A tableau of `size` positions from one of the variables and equalities, in `state`."""
     members = where(iota(size) < len(state), iota(size), EMPTY)
-    none = jnp.zeros((_BACKLOG if backlog and size > _SMALL else 0, size, 1), T.dtype)
+    backlog = backlog and size * size * T.itemsize > _SMALL
+    none = jnp.zeros((_BACKLOG if backlog else 0, size, 1), T.dtype)
+    stored = for_long_passes(pad(T, size)) if backlog else pad(T, size)
     sign = where(is_held(pad(state, size)), jnp.ones(size, T.dtype), -1)
-    return Tableau(
-        Entries(pad(T, size), none, none, jnp.int32(0)),
-        members,
-        sign,
-        pad(state, len(state) + rows),
-    )
+    basis = pad(state, len(state) + rows)
+    return Tableau(Entries(stored, none, none, jnp.int32(0)), members, sign, basis)
 
 
 def at_positions(tableau: Tableau, matrices: Matrices, v: Array) -> Array:
@@ -208,9 +243,10 @@ def sharing_slot(hold: Entry, release: Entry, resident: int) -> Entry:
 def hold_one(tableau: Tableau, entry: Entry, state: Array, resident: int) -> Tableau:
     """The commonest exchange: hold a limit that has curvature. The backlog must have room."""
     position = entry.position
-    sign, u = put(tableau.sign, position, 1), materialize(put(entry.column, position, -1))
-    T = when(position < resident, lambda T: T.cleared(position), tableau.T)
-    T = T.minus(u * materialize(1 / entry.diagonal), -sign * u)
+    at = one_hot(len(tableau.sign), position)
+    sign, u = put(tableau.sign, position, 1), materialize(where(at, -1, entry.column))
+    column = u * materialize(1 / entry.diagonal)
+    T = tableau.T.after_pivot(position, column, -sign * u, position >= resident)
     members = put(tableau.members, position, entry.limit)
     return Tableau(T, members, sign, put(tableau.basis, entry.limit, state))
 
@@ -229,8 +265,7 @@ def exchange(
     held one, and `resident` is the number of positions before the slots. The backlog must have
     room for a product each.
     """
-    position = iota(len(tableau.sign))
-    at_hold, at_release = position == hold.position, position == release.position
+    at_hold, at_release = (one_hot(len(tableau.sign), e.position) for e in (hold, release))
     stays = release.position < resident
     sign = materialize(where(at_hold, 1, where(at_release, -1, tableau.sign)))
     members = where(at_hold, hold.limit, where(at_release & ~stays, EMPTY, tableau.members))
@@ -238,20 +273,13 @@ def exchange(
 
     # The pivot's own rows and columns are cleared, and the -1 writes their new entries. A released
     # row gets none, which leaves its slot empty.
-    u = where(at_hold, -1, where(at_release, 0, hold.column))
-    v = where(at_release, -stays.astype(u.dtype), where(at_hold, 0, release.column))
+    u = where(at_hold, -1, where(at_release | (hold.position == EMPTY), 0, hold.column))
+    v = where(at_hold | (release.position == EMPTY), 0, release.column)
+    v = where(at_release, -stays.astype(u.dtype), v)
     inverse = 1 / (hold.diagonal * release.diagonal + coupling * coupling)
     u, v, a, b, c = materialize(
         (u, v, release.diagonal * inverse, coupling * inverse, hold.diagonal * inverse)
     )
-
-    def clear(turn: Array, T: Entries) -> Entries:
-        return T.cleared(where(turn == 0, hold.position, release.position))
-
-    def subtract(turn: Array, T: Entries) -> Entries:
-        first = turn == 0
-        return T.minus(where(first, a, b) * u + where(first, -b, c) * v, sign * where(first, -u, v))
-
-    turns = where(hold.position != EMPTY, 0, 1), where(release.position != EMPTY, 2, 1)
-    T = lax.fori_loop(*turns, subtract, lax.fori_loop(*turns, clear, tableau.T))
+    positions = hold.position, release.position
+    T = tableau.T.after_pivots(positions, [a * u - b * v, b * u + c * v], [-sign * u, sign * v])
     return Tableau(T, members, sign, basis)

@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from . import tableau as tb
-from .arrays import Tree, dot, pad, put, where
+from .arrays import clip, dot, one_hot, pad, put, where
 from .check import Report
+from .crash import Crash
 from .program import Program, is_held
 from .tableau import Entry, Tableau
 from .xla import materialize
@@ -35,33 +35,37 @@ def of_basis(program: Program, tableau: Tableau) -> Values:
     matrices, q, limits = program
     if limits.price is not None:
         q += matrices.forces(where(is_held(tableau.basis), 0, limits.input(tableau.basis)))
-    limits, state = _by_position(program, tableau, (limits, tableau.basis))
+    limits, state = materialize(
+        jax.tree.map(lambda v: tb.at_positions(tableau, matrices, v), (limits, tableau.basis))
+    )
     inputs = materialize(limits.input(state))
     return materialize(Values(inputs, tb.respond(tableau, q, inputs), *limits.interval(state)))
 
 
-def of_crash(program: Program, tableau: Tableau, T: Array) -> Values:
-    """`of_basis` for a tableau with empty slots, whose other entries are `T`."""
-    n, m, _ = program.matrices.sizes
-    limits, state = jax.tree.map(lambda v: v[: n + m], (program.limits, tableau.basis))
+def crash_outputs(program: Program, start: Crash, state: Array) -> tuple[Array, Array]:
+    """The inputs and outputs of the variables and equalities, in `state` after the crash."""
+    size = len(state)
+    limits = jax.tree.map(lambda v: v[:size], program.limits)
     inputs, gradient, held = materialize(
-        (limits.input(state), pad(program.q, n + m), is_held(state))
+        (limits.input(state), pad(program.q, size), is_held(state))
     )
-    change = dot(materialize(pad(where(held, inputs, gradient), len(T))), T[..., 0])
-    outputs = -change[: n + m] - where(held, gradient, 0)
-    values = materialize(Values(inputs, outputs, *limits.interval(state)))
+    change = dot(materialize(pad(where(held, inputs, gradient), len(start.T))), start.T[..., 0])
+    return inputs, -change[:size] - where(held, gradient, 0)
+
+
+def of_crash(program: Program, start: Crash, tableau: Tableau) -> Values:
+    """`of_basis` for a tableau of the crash, whose slots are all empty."""
+    limits, state = jax.tree.map(lambda v: v[: len(start.held)], (program.limits, tableau.basis))
+    values = materialize(Values(*crash_outputs(program, start, state), *limits.interval(state)))
     return jax.tree.map(lambda v: pad(v, len(tableau.sign)), values)
 
 
-def corrected(program: Program, tableau: Tableau, last: Report) -> Values:
-    """A checked point, after a step of refinement by its residuals."""
-    limits, state, w, r = _by_position(
-        program, tableau, (program.limits, tableau.basis, last.point.w, last.values)
-    )
-    inputs = limits.input(state)
-    inputs = materialize(where(jnp.isinf(inputs), r, inputs))  # a stand-in stays where it is
-    outputs = where(tableau.held, w, r) + tb.respond(tableau, last.gradient, inputs - r)
-    return materialize(Values(inputs, outputs, *limits.interval(state)))
+def corrected(program: Program, tableau: Tableau, values: Values, last: Report) -> Values:
+    """The point that was checked, after a step of refinement by its residuals."""
+    r = tb.at_positions(tableau, program.matrices, last.values)
+    checked = where(tableau.held, clip(values.outputs, values.low, values.high), r)
+    outputs = checked + tb.respond(tableau, last.gradient, values.inputs - r)
+    return values._replace(outputs=materialize(outputs))
 
 
 def once_held(program: Program, limit: Array, press: Array, old: Array, new: Array) -> Values:
@@ -76,11 +80,7 @@ def after_hold(
     """The values once a limit's multiplier was pressed far enough to close its `gap`."""
     press = gap / entry.diagonal
     press, held = materialize((press, once_held(program, entry.limit, press, old, new)))
-    values = values._replace(outputs=materialize(values.outputs - press * entry.column))
-    return jax.tree.map(lambda v, own: put(v, entry.position, own), values, held)
-
-
-def _by_position(program: Program, tableau: Tableau, vectors: Tree) -> Tree:
-    return materialize(
-        jax.tree.map(lambda v: tb.at_positions(tableau, program.matrices, v), vectors)
-    )
+    at = one_hot(len(entry.column), entry.position)
+    outputs = materialize(where(at, held.outputs, values.outputs - press * entry.column))
+    values = jax.tree.map(lambda v, own: put(v, entry.position, own), values, held)
+    return values._replace(outputs=outputs)

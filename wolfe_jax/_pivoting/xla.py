@@ -20,6 +20,20 @@ def nest(X: Array) -> Array:
     return lax.expand_dims(X, [X.ndim])
 
 
+def for_long_passes(T: Array) -> Array:
+    """A nested square matrix, in the shape that suits passes of four or more outer products.
+
+    From this size on, a row of such a pass is too much code to unroll, so LLVM vectorises it
+    without `nest`. It then also unrolls the vector loop, which `nest` forbids: 1.5 times as fast.
+    """
+    return T[..., 0] if len(T) >= 20 else T
+
+
+def lanes(X: Array) -> int:
+    """The entries of `X` in one of the vectors that XLA uses."""
+    return 32 // X.dtype.itemsize
+
+
 def materialize(tree: Tree) -> Tree:
     """Compute these arrays once, in memory.
 
