@@ -92,6 +92,14 @@ def test_two_sided_and_soft_rows_match_their_written_out_form(rng, prices):
     assert (abs(s.z) <= p["penalty"])[s.ok].all()
 
 
+def test_soft_rows_that_are_met_cost_nothing(rng):
+    problems, _ = planted(rng, *SHAPE, active=3)
+    soft = dict(h_lower=np.full((BATCH, K), -np.inf), penalty=np.full((BATCH, K), 1e14))
+    np.testing.assert_allclose(
+        solve(problems | soft).objective, solve(problems).objective, rtol=1e-10
+    )
+
+
 def test_soft_rows_never_make_a_problem_infeasible(rng):
     problems = with_soft_rows(rng, [10.0])
     problems |= dict(P=problems["P"] + np.eye(N), A=0 * problems["A"], b=0 * problems["b"])

@@ -206,3 +206,17 @@ def test_repr_and_messages_are_readable(rng):
     assert len({status.message for status in Status}) == len(Status)
     with pytest.raises(AttributeError):
         solution.x = 0
+
+
+def test_objective_is_the_cost_of_a_distant_minimiser_in_float32(rng):
+    problems, _ = planted(rng, *SHAPE)
+    F = rng.standard_normal((BATCH, N - 1, N))
+    far = np.full((BATCH, N), np.inf)
+    problems |= dict(P=F.swapaxes(1, 2) @ F + 1e-4 * np.eye(N), lb=-far, ub=far)
+    problems |= dict(A=0 * problems["A"], b=0 * problems["b"], h=np.full((BATCH, K), np.inf))
+    problems = {name: X.astype(np.float32) for name, X in problems.items()}
+    s = solve(problems)
+    x = s.x.astype(float)
+    cost = (x * (times(problems["P"], x) / 2 + problems["q"])).sum(1)
+    assert s.ok.all()
+    np.testing.assert_allclose(s.objective, cost, rtol=1e-4)

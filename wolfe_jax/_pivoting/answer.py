@@ -6,9 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._solution import Status
-from .arrays import every, largest, some, total, where
+from .arrays import diagonal, dot, every, largest, some, total, when, where
 from .check import Point, Report
 from .program import Program, reciprocal
+from .scaling import power_of_two
+from .xla import materialize
 
 UNSETTLED = -1
 """The status of a problem that has yet to get one."""
@@ -55,9 +57,13 @@ def answer(
     pointless = (status >= int(Status.INFEASIBLE)) & (status <= int(Status.INVALID_INPUT))
 
     values, objective = report.values, report.objective
+    if q.dtype == jnp.float32:
+        objective = _without_cancellation(program, report.point.x, objective)
     excess = where(values < lower, lower - values, where(values > upper, values - upper, 0))
     if price is not None:
-        objective += total(where(price < jnp.inf, price * excess, 0))
+        # At an optimum, what the other rows exceed is round-off, which a high price would magnify.
+        pays = (price < jnp.inf) & ((jnp.abs(basis) == 2) | (status != int(Status.OPTIMAL)))
+        objective += total(where(pays, price * excess, 0))
         excess = where(price < jnp.inf, 0, excess)
     ray = farkas = None
     if proof is not None:
@@ -77,6 +83,26 @@ def answer(
         ray,
         farkas,
     )
+
+
+def _without_cancellation(program: Program, x: Array, cost: Array) -> Array:
+    """The `cost` at `x`, summed with more care if its terms are far larger than it is.
+
+    `P` and `x` are split into coarse parts, whose product is exact, and small remainders (Ozaki).
+    """
+    P, reach = program.matrices.P, largest(x)
+    bits = (jnp.finfo(x.dtype).nmant - len(x).bit_length()) // 2
+
+    def coarse(X: Array, size: Array) -> Array:
+        grid = power_of_two(size) * 2.0 ** (1 - bits)
+        return materialize(jnp.floor(X * reciprocal(grid) + 0.5) * grid)
+
+    def split(_: Array) -> Array:
+        rough_P, rough_x = coarse(P, largest(diagonal(P))), coarse(x, reach)
+        rest = dot(rough_P, x - rough_x) + dot(P - rough_P, x)
+        return total(x * ((dot(rough_P, rough_x) + rest) / 2 + program.q))
+
+    return when(reach * reach > 100 * jnp.abs(cost), split, cost)
 
 
 def _normalized(v: Array) -> Array:

@@ -35,17 +35,17 @@ def by_diagonal(matrices: Matrices) -> tuple[Matrices, Array]:
     P, Ct = matrices.P, matrices.Ct
     curvature = diagonal(P)
     curved = curvature > 0
-    columns = materialize(_power_of_two(lax.rsqrt(where(curved, curvature, 1))))
+    columns = materialize(power_of_two(lax.rsqrt(where(curved, curvature, 1))))
 
     def flat_ones_from_rows(columns: Array) -> Array:
-        rows = _power_of_two(_row_sizes(Ct, columns))
-        return where(curved, columns, columns / _power_of_two(_column_sizes(Ct, columns, rows)))
+        rows = power_of_two(_row_sizes(Ct, columns))
+        return where(curved, columns, columns / power_of_two(_column_sizes(Ct, columns, rows)))
 
     if Ct.size:
         columns = when(some(~curved), flat_ones_from_rows, columns)
     sizes = materialize(_row_sizes(Ct, columns))
     m = matrices.sizes[1]
-    scaled = _apply(matrices, columns, _power_of_two(sizes))._replace(
+    scaled = _apply(matrices, columns, power_of_two(sizes))._replace(
         empty=(sizes[:m] == 0, sizes[m:] == 0), balanced=~some(~curved)
     )
     return scaled, jnp.isfinite(total(dot(jnp.ones_like(columns), scaled.P)) + largest(sizes))
@@ -71,9 +71,9 @@ def thorough(program: Program) -> Program:
 
     def max_norm_round(_: int, scales: tuple[Array, Array]) -> tuple[Array, Array]:
         columns = scales[0]
-        rows = _power_of_two(_row_sizes(Ct, columns))
+        rows = power_of_two(_row_sizes(Ct, columns))
         sizes = jnp.maximum(_column_sizes(Ct, columns, rows), jnp.sqrt(curvature) * columns)
-        return columns / _power_of_two(sizes), rows
+        return columns / power_of_two(sizes), rows
 
     scales = _geometric(Ct, curvature, q, limits)
     unit = join(*lax.fori_loop(0, _MAX_NORM_ROUNDS, max_norm_round, scales))
@@ -146,7 +146,7 @@ def _two_to(exponent: Array) -> Array:
     return lax.bitcast_convert_type(bits, exponent.dtype)
 
 
-def _power_of_two(size: Array) -> Array:
+def power_of_two(size: Array) -> Array:
     """The power of two at or below `size`; one where that is zero or not finite."""
     info = np.finfo(size.dtype)
     bits = lax.bitcast_convert_type(size, np.dtype(f"int{info.bits}"))
