@@ -103,7 +103,7 @@ def iota(length: int) -> Array:
 
 
 def one_hot(length: int, index: Array) -> Array:
-    """A mask that is set at `index`, and nowhere if that is out of range."""
+    """A mask of fewer than 2**24 entries, set at `index` unless that is out of range."""
     # LLVM would compare integers in 64 bits. Eight of those need AVX-512, which slows the clock.
     return iota(length).astype(jnp.float32) == index.astype(jnp.float32)
 

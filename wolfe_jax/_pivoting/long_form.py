@@ -21,20 +21,7 @@ from jax import Array, lax
 
 from . import check
 from . import tableau as tb
-from .arrays import (
-    best,
-    choose,
-    dot,
-    iota,
-    largest,
-    least,
-    one_hot,
-    pick,
-    put_if,
-    total,
-    when,
-    where,
-)
+from .arrays import best, choose, dot, iota, largest, least, pick, put_if, total, when, where
 from .check import Point, Sizes
 from .program import PINNED, Matrices, Program, is_held, next_state
 from .refine import Response, respond
@@ -204,7 +191,7 @@ def _edge(
 ) -> Edge:
     matrices, held = program.matrices, is_held(tableau.basis)
     releasing = pick(held, event.mover)
-    unit = where(one_hot(len(held), event.mover), event.step.astype(program.q.dtype), 0)
+    unit = where(iota(len(held)) == event.mover, event.step.astype(program.q.dtype), 0)
     response = respond(matrices, tableau, jnp.zeros_like(program.q), materialize(unit))
     x, w = jnp.abs(response.point.x), jnp.abs(response.point.w)
     longest = largest(x)
