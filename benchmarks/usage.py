@@ -1,4 +1,4 @@
-"""What other ways of calling cost: derivatives, float32, vmap, scan, two cores, huge batches."""
+"""What other uses cost: derivatives, float32, vmap, scan, infeasibility, cores, huge batches."""
 
 import argparse
 import resource
@@ -11,6 +11,7 @@ from jax import lax
 import wolfe_jax
 
 from . import peers, timing
+from .verify import is_proved
 from .workloads import WORKLOADS, make
 
 
@@ -83,6 +84,27 @@ def scan():
     )
 
 
+def infeasible():
+    """Workloads with 12 taken from `h`, which leaves next to no problem feasible."""
+
+    def measure(name):
+        problems = make(name)
+        problems["h"] = problems["h"] - 12
+        runners = dict(ours=timing.ours(problems), daqp=peers.daqp_runner(problems))
+        solution = jax.device_get(runners["ours"]())
+        if not is_proved(problems, solution, 1e-8).all():
+            raise SystemExit(f"wrong or missing answers: {solution}")
+        t = timing.take_turns(runners)
+        each = np.median(t["ours"]) / len(solution.x) * 1e6
+        return name, 100 * (~solution.ok).mean(), each, np.median(t["daqp"] / t["ours"])
+
+    timing.table(
+        ("Workload", "Infeasible, %", "µs", "DAQP from Python over ours"),
+        map(measure, (name for name in WORKLOADS if "h" in make(name, batch=1))),
+        (3,),
+    )
+
+
 def cores():
     problems = make("dense_small", batch=16384)
     sharding = jax.NamedSharding(jax.make_mesh((2,), ("batch",)), jax.P("batch"))
@@ -117,7 +139,8 @@ def memory():
 
 
 def main():
-    parts = {part.__name__: part for part in (gradients, float32, calls, scan, cores, memory)}
+    every = gradients, float32, calls, scan, infeasible, cores, memory
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("names", nargs="*", default=list(WORKLOADS), help="for the first two parts")

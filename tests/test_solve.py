@@ -1,5 +1,7 @@
 """The default method's answers and statuses."""
 
+from types import SimpleNamespace
+
 import chex
 import jax
 import numpy as np
@@ -10,10 +12,13 @@ from hypothesis.extra.numpy import arrays
 
 import wolfe_jax
 from benchmarks.problems import in_other_units, planted, small_integers
-from benchmarks.verify import is_proved, optimality_error, times
-from wolfe_jax import Status, reference
+from benchmarks.verify import is_proved, optimality_error, proves_infeasible, times
+from wolfe_jax import Status, _batching, reference
+from wolfe_jax._kernels import Auto, Fields
 from wolfe_jax._pivoting import quick
+from wolfe_jax._pivoting.answer import UNSETTLED
 from wolfe_jax._pivoting.tolerances import tolerances
+from wolfe_jax._solution import Certificate
 
 from .helpers import BATCH, SHAPE, K, M, N, as_batch, by_reference, one, padded, solve
 
@@ -45,6 +50,45 @@ def test_all_three_outcomes_match_the_exact_reference(rng):
     assert is_proved(problems, solution, 1e-9).all()
     assert np.isnan(solution.x[~solution.ok]).all()
     assert not any(v[solution.ok].any() for v in jax.tree.leaves(solution.certificate))
+
+
+class FirstStage(Auto):
+    finish = None
+
+    def run(self, problems):
+        return Fields(*jax.device_get(_batching.run(self, problems)))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "share", "tol"), [(np.float64, 1, 1e-11), (np.float32, 0.5, 1e-5)]
+)
+def test_the_first_stage_proves_plain_infeasibility(rng, dtype, share, tol):
+    problems, _ = planted(rng, *SHAPE)
+    problems["h"] -= 1
+    infeasible = by_reference(problems).status == Status.INFEASIBLE
+    problems, _ = in_other_units(rng, problems, 13, 20, 0, base=2.0)
+    arrays = {name: X.astype(dtype) for name, X in problems.items()}
+    first = FirstStage().run(arrays)
+    proof = Certificate(first.ray, first.farkas_y, first.farkas_z, first.farkas_z_box)
+    proved = first.status == Status.INFEASIBLE
+    assert BATCH / 2 < infeasible.sum() < BATCH
+    assert proved.sum() >= share * infeasible.sum()
+    np.testing.assert_array_equal(proved, proved & infeasible)
+    assert proves_infeasible(arrays, SimpleNamespace(certificate=proof), tol)[proved].all()
+
+
+@pytest.mark.parametrize(
+    ("G", "h"),
+    [
+        ([[1, 1], [-1, -1 - 1e-10]], [0, -1]),
+        ([[1, 1e-18], [-1, 0]], [-1, 0]),
+        ([[1, 1], [-1, -1]], [2, -2 - 1e-8]),
+    ],
+    ids=["nearly opposite rows", "a tiny entry", "barely crossed limits"],
+)
+def test_the_first_stage_leaves_close_calls_to_the_second(G, h):
+    first = FirstStage().run(as_batch([padded(dict(P=np.eye(2), q=[0, 0], G=G, h=h))]))
+    assert first.status[0] == UNSETTLED
 
 
 @st.composite

@@ -68,7 +68,7 @@ def answer(
     ray = farkas = None
     if proof is not None:
         ray = where(unbounded, _normalized(proof.x * unit[:n]), 0)
-        farkas = where(infeasible, _normalized(proof.w * inverse), 0)
+        farkas = certificate(program, proof.w, infeasible)
 
     blank = where(pointless, jnp.nan, jnp.zeros_like(objective))  # adding zero also turns -0 into 0
     return Answer(
@@ -83,6 +83,11 @@ def answer(
         ray,
         farkas,
     )
+
+
+def certificate(program: Program, w: Array, proved: Array) -> Array:
+    """Farkas multipliers in the caller's units, or zeros."""
+    return where(proved, _normalized(w * reciprocal(program.matrices.unit)), 0)
 
 
 def _without_cancellation(program: Program, x: Array, cost: Array) -> Array:

@@ -101,11 +101,16 @@ def verify(
     return Report(point, values, gradient, total(x * (curvature / 2 + q)), every(inside), optimal)
 
 
-def farkas(program: Program, w: Array, x: Array, tol: Tolerances) -> tuple[Array, Array]:
+def farkas(
+    program: Program, w: Array, x: Array, tol: Tolerances, strict: bool = False
+) -> tuple[Array, Array]:
     """Whether `w` proves that no point is feasible, and `w` without its impossible signs.
 
     Its forces must cancel, and the limits that it combines must contradict each other by more
     than what is left of the forces, or round-off, could explain near `x`.
+
+    `strict` passes no close call, whatever the scaling: each force must cancel on its own to less
+    than the smallest pivot, and the limits must miss by far more than an optimum may.
     """
     matrices, _, (lower, upper, price) = program
     limit = where(w > 0, upper, lower)
@@ -113,9 +118,14 @@ def farkas(program: Program, w: Array, x: Array, tol: Tolerances) -> tuple[Array
     w, terms = materialize((where(usable, w, 0), where(usable, w * limit, 0)))
     left = jnp.abs(matrices.forces(w))
     size = matrices.magnitudes().forces(jnp.abs(w))
-    size = _with_spill(size, reciprocal(matrices.unit[: len(x)]), matrices, tol)
-    doubt = tol.noise * total(jnp.abs(terms)) + total(left * jnp.abs(x))
-    return every(left <= tol.check * size) & (total(terms) < -doubt), w
+    if strict:
+        share, margin = min(tol.check, tol.pivot / 4), max(10 * tol.check, tol.stale)
+        doubt = margin * (total(jnp.abs(terms)) + total(size * jnp.abs(x)))
+    else:
+        share = tol.check
+        size = _with_spill(size, reciprocal(matrices.unit[: len(x)]), matrices, tol)
+        doubt = tol.noise * total(jnp.abs(terms)) + total(left * jnp.abs(x))
+    return every(left <= share * size) & (total(terms) < -doubt), w
 
 
 def is_descent_ray(program: Program, ray: Array, tol: Tolerances) -> Array:

@@ -4,6 +4,9 @@ Keep every multiplier within its interval. Take the most violated limit and pres
 until the limit is met, releasing any held limit whose multiplier reaches an end on the way. This
 loop has no defence against cycling or round-off. It needs none: what fails the final check goes
 on to the long form.
+
+If nothing stops the multiplier and the limit does not move, the problem is infeasible, and the
+limit's column is the proof.
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +17,8 @@ from jax import Array, lax
 
 from . import check
 from . import tableau as tb
-from .arrays import best, choose, dot, largest, one_hot, pick, put_if, when, where
+from .answer import certificate
+from .arrays import best, choose, dot, largest, one_hot, pick, put, put_if, when, where
 from .check import Point, Report
 from .program import AT_LOWER, AT_UPPER, Program, is_held, next_state
 from .scaling import finite_size
@@ -54,10 +58,32 @@ class Walk(NamedTuple):
     pivots: Array
 
 
+class Obstacle(NamedTuple):
+    """A violated limit that no pivot brings nearer."""
+
+    limit: Array  # or EMPTY
+    step: Array
+    column: Array
+
+
+class Refutation(NamedTuple):
+    proved: Array
+    certificate: Array  # zero unless it is
+
+
+class Turn(NamedTuple):
+    walk: Walk
+    choice: Choice
+    moved: Array
+    step: Array  # of the last approach
+    column: Array
+
+
 class Round(NamedTuple):
     tableau: Tableau
     values: Values
     report: Report
+    refutation: Refutation
     pivots: Array
     number: Array
 
@@ -79,11 +105,11 @@ class Setting(NamedTuple):
 
 
 def solve(setting: Setting, tableau: Tableau, first: Values, active: Array) -> Round:
-    """Pivot and check; if the check fails, correct by the residuals and pivot on."""
+    """Pivot and check; if nothing is proved, correct by the residuals and pivot on."""
     program, tol = setting.program, setting.tol
 
     def one_round(state: Round) -> Round:
-        tableau, values, last, pivots, number = state
+        tableau, values, last, refutation, pivots, number = state
         values = when(number > 0, lambda values: corrected(program, tableau, values, last), values)
         size = largest(variables(program, tableau, values))
         # Before the first refinement, small violations are more likely round-off than real.
@@ -91,7 +117,8 @@ def solve(setting: Setting, tableau: Tableau, first: Values, active: Array) -> R
             number == 0, 10 * tol.check * tol.unrefined, jnp.full_like(size, tol.check * tol.spill)
         )
         margin = materialize(Margin(share, share * (size + largest(program.q))))
-        walk = _pivot(setting, Walk(tableau, values, size, jnp.int32(EMPTY), pivots), margin)
+        walk = Walk(tableau, values, size, jnp.int32(EMPTY), pivots)
+        walk, obstacle = _pivot(setting, walk, margin)
         tableau, values = walk.tableau, walk.values
         w = tb.at_limits(tableau, program.matrices, values.outputs)
         strictness: Any = where(number == 0, tol.unrefined, jnp.ones_like(size))
@@ -101,36 +128,56 @@ def solve(setting: Setting, tableau: Tableau, first: Values, active: Array) -> R
         )
         # Nothing here reads `feasible`, and XLA drops its computation only if it is not carried.
         report = report._replace(feasible=last.feasible)
-        return Round(tableau, values, report, walk.pivots, number + 1)
+        if program.matrices.Ct.size:
+            refutation = when(
+                (obstacle.limit != EMPTY) & ~report.optimal,
+                lambda _: _refute(program, tableau, obstacle, report.point.x, tol),
+                refutation,
+            )
+        return Round(tableau, values, report, refutation, walk.pivots, number + 1)
 
     def unfinished(state: Round) -> Array:
-        return active & ~state.report.optimal & (state.number < _ROUNDS)
+        settled = state.report.optimal | state.refutation.proved
+        return active & ~settled & (state.number < _ROUNDS)
 
-    start = Round(tableau, first, check.unchecked(program), jnp.int32(0), jnp.int32(0))
+    report, zero = check.unchecked(program), jnp.int32(0)
+    start = Round(tableau, first, report, Refutation(jnp.bool(False), report.point.w), zero, zero)
     return lax.while_loop(unfinished, one_round, start)
 
 
-def _pivot(setting: Setting, walk: Walk, margin: Margin) -> Walk:
+def _refute(
+    program: Program, tableau: Tableau, obstacle: Obstacle, x: Array, tol: Tolerances
+) -> Refutation:
+    """Check the way that the multipliers move as the obstacle's is pressed."""
+    limit, step, column = obstacle
+    moves = where(tableau.held & (jnp.abs(column) > tol.pivot), -column, 0)
+    w = put(tb.at_limits(tableau, program.matrices, materialize(moves)), limit, 1)
+    proved, w = check.farkas(program, w * step.astype(w.dtype), x, tol, strict=True)
+    return Refutation(proved, certificate(program, w, proved))
+
+
+def _pivot(setting: Setting, walk: Walk, margin: Margin) -> tuple[Walk, Obstacle]:
     """The pivot loop."""
 
-    def turn(state: tuple[Walk, Choice, Array]) -> tuple[Walk, Choice, Array]:
-        walk, choice, _ = state
+    def turn(last: Turn) -> Turn:
+        walk, choice = last.walk, last.choice
         walk = walk._replace(tableau=walk.tableau._replace(T=walk.tableau.T.with_room(2)))
         before, way = materialize((walk.pivots + 0, _approach(setting, walk, choice, margin)))
         clear = (choice.violated != EMPTY) & ~way.blocked & ~way.capped
         holds = clear & (way.entry.diagonal > 0) & (way.entry.position != EMPTY)
         walk = when(holds, lambda walk: _hold(setting, walk, way), walk)
         walk = when(~clear, lambda walk: _make_way(setting, walk, way, choice), walk)
-        return walk, _price(setting, walk, margin), walk.pivots > before
+        moved = walk.pivots > before
+        return Turn(walk, _price(setting, walk, margin), moved, way.step, way.entry.column)
 
-    def unfinished(state: tuple[Walk, Choice, Array]) -> Array:
-        walk, choice, moved = state
-        needed = (choice.violated != EMPTY) | (choice.misplaced != EMPTY)
-        return needed & moved & (walk.pivots < setting.most_pivots)
+    def unfinished(last: Turn) -> Array:
+        needed = (last.choice.violated != EMPTY) | (last.choice.misplaced != EMPTY)
+        return needed & last.moved & (last.walk.pivots < setting.most_pivots)
 
-    return lax.while_loop(unfinished, turn, (walk, _price(setting, walk, margin), jnp.bool(True)))[
-        0
-    ]
+    none = jnp.int32(0), jnp.zeros_like(walk.values.outputs)
+    start = Turn(walk, _price(setting, walk, margin), jnp.bool(True), *none)
+    walk, choice, moved, step, column = lax.while_loop(unfinished, turn, start)
+    return walk, Obstacle(where(moved, EMPTY, choice.violated), step, column)
 
 
 def _price(setting: Setting, walk: Walk, margin: Margin) -> Choice:

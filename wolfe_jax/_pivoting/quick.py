@@ -76,7 +76,9 @@ def solve(
     )
     end = dual.solve(setting, tableau, values, status == UNSETTLED)
     status = where(end.report.optimal, Status.OPTIMAL, status)
-    return answer(program, end.report, status, end.pivots, end.tableau.basis)
+    status = where(end.refutation.proved, Status.INFEASIBLE, status)
+    result = answer(program, end.report, status, end.pivots, end.tableau.basis)
+    return result._replace(farkas=end.refutation.certificate)
 
 
 def _cheaper_bound(program: Program, start: Crash) -> Array:
