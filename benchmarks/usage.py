@@ -110,10 +110,29 @@ def cores():
     sharding = jax.NamedSharding(jax.make_mesh((2,), ("batch",)), jax.P("batch"))
     sharded = jax.device_put(problems, sharding)
     timing.check(problems, jax.device_get(wolfe_jax.solve(**sharded)))
-    t = timing.take_turns(
-        dict(one=timing.ours(problems), two=lambda: wolfe_jax.solve(**sharded)), 15
+
+    # A control for the machine: on a shared host the second core is not always free.
+    def spin(row):
+        return jax.lax.fori_loop(0, 60_000, lambda _, x: (x + x[::-1]) / 2, row)
+
+    def plain(X):
+        return jax.lax.map(spin, X)
+
+    rows = jax.numpy.ones((2, 4096))
+    sharded_rows = jax.device_put(rows, sharding)
+    plain_one = jax.jit(plain)
+    plain_two = jax.jit(
+        jax.shard_map(plain, mesh=sharding.mesh, in_specs=sharding.spec, out_specs=sharding.spec)
     )
+    runners = dict(
+        one=timing.ours(problems),
+        two=lambda: wolfe_jax.solve(**sharded),
+        plain_one=lambda: plain_one(rows),
+        plain_two=lambda: plain_two(sharded_rows),
+    )
+    t = timing.take_turns(runners, 15)
     print(f"Two cores are {np.median(t['one'] / t['two']):.2f} times as fast as one")
+    print(f"On plain arithmetic they are {np.median(t['plain_one'] / t['plain_two']):.2f} times")
 
 
 def memory():
