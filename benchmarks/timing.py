@@ -10,7 +10,7 @@ import numpy as np
 
 import wolfe_jax
 
-from .verify import gave_up, optimality_error
+from .verify import gave_up, is_proved
 
 _MOST_SECONDS = 300
 
@@ -58,9 +58,9 @@ def ours(problems, **options):
     return lambda: solve(on_device)
 
 
-def check(problems, solution, tol=1e-8, may_give_up=False):
-    """Stop unless every answer that is being timed is right."""
-    right = np.asarray(solution.ok) & (optimality_error(problems, solution) <= tol)
+def check(problems, solution, tol=1e-8, may_give_up=False, any_outcome=False):
+    """Stop unless every answer that is being timed is proved optimal, or proved `any_outcome`."""
+    right = is_proved(problems, solution, tol) & (np.asarray(solution.ok) | any_outcome)
     if not (right | (gave_up(solution) & may_give_up)).all():
         raise SystemExit(f"wrong or missing answers: {solution}")
 

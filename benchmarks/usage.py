@@ -11,7 +11,6 @@ from jax import lax
 import wolfe_jax
 
 from . import peers, timing
-from .verify import is_proved
 from .workloads import WORKLOADS, make
 
 
@@ -85,15 +84,14 @@ def scan():
 
 
 def infeasible():
-    """Workloads with 12 taken from `h`, which leaves next to no problem feasible."""
+    """Workloads with 12 taken from `h`, which makes most or all problems infeasible."""
 
     def measure(name):
         problems = make(name)
         problems["h"] = problems["h"] - 12
         runners = dict(ours=timing.ours(problems), daqp=peers.daqp_runner(problems))
         solution = jax.device_get(runners["ours"]())
-        if not is_proved(problems, solution, 1e-8).all():
-            raise SystemExit(f"wrong or missing answers: {solution}")
+        timing.check(problems, solution, any_outcome=True)
         t = timing.take_turns(runners)
         each = np.median(t["ours"]) / len(solution.x) * 1e6
         return name, 100 * (~solution.ok).mean(), each, np.median(t["daqp"] / t["ours"])
