@@ -1,8 +1,12 @@
 import os
+import tempfile
 
 # Compiling is nearly all of the tests' time, and LLVM's optimiser is half of that. Set
 # XLA_FLAGS to anything, even nothing, to test optimised code.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# The command line keeps compiled code, which is not to end up in the user's own folder.
+_CACHE = tempfile.TemporaryDirectory()
+os.environ["XDG_CACHE_HOME"] = _CACHE.name
 
 import jax  # noqa: E402
 import numpy as np  # noqa: E402

@@ -11,8 +11,9 @@ from jax.sharding import AxisType
 import wolfe_jax
 from benchmarks.problems import planted, small_integers
 from benchmarks.verify import is_proved
-from wolfe_jax import _schedules
-from wolfe_jax._kernels import Auto, Fields, LinearSolve, TwoPhase
+from wolfe_jax._batching import lockstep, schedules
+from wolfe_jax._layout import Fields
+from wolfe_jax._methods.jobs import Auto, LinearSolve, TwoPhase
 
 from .helpers import SHAPE, by_reference, one, solve
 
@@ -94,14 +95,15 @@ def test_vmap_over_a_sharded_axis_stays_sharded(grid):
     assert "manual_computation" in lowered.as_text()
 
 
-def in_lockstep(kernel, arrays):
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        return jax.jit(lambda a: _schedules.run(_schedules.in_lockstep, kernel, a))(arrays)
+def in_lockstep(job, arrays):
+    schedule = schedules.for_platform("cuda")
+    with schedule.traced():
+        return jax.jit(lambda a: schedule.run(job, a))(arrays)
 
 
 @pytest.mark.parametrize("kernel", [Auto(), TwoPhase()], ids=["auto", "two_phase"])
 def test_accelerator_schedule_matches_the_oracle(rng, monkeypatch, kernel):
-    monkeypatch.setattr(_schedules, "_DEVICE_BYTES", 50_000)  # so that the last tile overlaps
+    monkeypatch.setattr(lockstep, "DEVICE_BYTES", 400_000)  # so that the last tile overlaps
     problems = small_integers(rng, *SHAPE)
     if kernel == TwoPhase():
         problems["P"] += np.eye(5)
@@ -117,7 +119,7 @@ def test_accelerator_schedule_solves_the_system_of_a_derivative(rng):
     p, x = planted(rng, *SHAPE)
     basis, limits = by_reference(p).basis, np.hstack([x, p["b"], p["h"]])
     arrays = {name: p[name] for name in "PqGA"} | dict(basis=basis, inputs=limits * (basis != 0))
-    np.testing.assert_allclose(in_lockstep(LinearSolve(), arrays)[0], x, atol=1e-10)
+    np.testing.assert_allclose(in_lockstep(LinearSolve(), arrays | dict(wanted=np.ones((64, 1), bool)))[1], x, atol=1e-10)
 
 
 @pytest.mark.parametrize("options", [dict(smoothing=0.1), dict(method="two_phase")])

@@ -1,7 +1,5 @@
 """The default method's answers and statuses."""
 
-from types import SimpleNamespace
-
 import chex
 import jax
 import numpy as np
@@ -13,12 +11,11 @@ from hypothesis.extra.numpy import arrays
 import wolfe_jax
 from benchmarks.problems import in_other_units, planted, small_integers
 from benchmarks.verify import is_proved, optimality_error, proves_infeasible, times
-from wolfe_jax import Status, _batching, reference
-from wolfe_jax._kernels import Auto, Fields
-from wolfe_jax._pivoting import quick
-from wolfe_jax._pivoting.answer import UNSETTLED
-from wolfe_jax._pivoting.tolerances import tolerances
-from wolfe_jax._solution import Certificate
+from wolfe_jax import Status, reference
+from wolfe_jax._batching import schedules
+from wolfe_jax._methods import first_stage
+from wolfe_jax._ops import lockstep
+from wolfe_jax._tableau.tolerances import tolerances
 
 from .helpers import BATCH, SHAPE, K, M, N, as_batch, by_reference, one, padded, solve
 
@@ -52,13 +49,6 @@ def test_all_three_outcomes_match_the_exact_reference(rng):
     assert not any(v[solution.ok].any() for v in jax.tree.leaves(solution.certificate))
 
 
-class FirstStage(Auto):
-    finish = None
-
-    def run(self, problems):
-        return Fields(*jax.device_get(_batching.run(self, problems)))
-
-
 @pytest.mark.parametrize(
     ("dtype", "share", "tol"), [(np.float64, 1, 1e-11), (np.float32, 0.5, 1e-5)]
 )
@@ -68,13 +58,12 @@ def test_the_first_stage_proves_plain_infeasibility(rng, dtype, share, tol):
     infeasible = by_reference(problems).status == Status.INFEASIBLE
     problems, _ = in_other_units(rng, problems, 13, 20, 0, base=2.0)
     arrays = {name: X.astype(dtype) for name, X in problems.items()}
-    first = FirstStage().run(arrays)
-    proof = Certificate(first.ray, first.farkas_y, first.farkas_z, first.farkas_z_box)
+    first = solve(arrays, method="dual")
     proved = first.status == Status.INFEASIBLE
     assert BATCH / 2 < infeasible.sum() < BATCH
     assert proved.sum() >= share * infeasible.sum()
     np.testing.assert_array_equal(proved, proved & infeasible)
-    assert proves_infeasible(arrays, SimpleNamespace(certificate=proof), tol)[proved].all()
+    assert proves_infeasible(arrays, first, tol)[proved].all()
 
 
 @pytest.mark.parametrize(
@@ -87,8 +76,8 @@ def test_the_first_stage_proves_plain_infeasibility(rng, dtype, share, tol):
     ids=["nearly opposite rows", "a tiny entry", "barely crossed limits"],
 )
 def test_the_first_stage_leaves_close_calls_to_the_second(G, h):
-    first = FirstStage().run(as_batch([padded(dict(P=np.eye(2), q=[0, 0], G=G, h=h))]))
-    assert first.status[0] == UNSETTLED
+    first = solve(as_batch([padded(dict(P=np.eye(2), q=[0, 0], G=G, h=h))]), method="dual")
+    assert first.status[0] == Status.INACCURATE
 
 
 @st.composite
@@ -150,14 +139,14 @@ def test_float32_is_truthful_in_any_units(rng, x64):
 def test_the_crash_frees_as_many_variables_as_the_rank_in_float32(rng):
     def freed(P):
         arrays = dict(P=P, q=P[0])
-        return (~quick.prepare(arrays, tolerances(P.dtype, len(P), None)).start.held).sum()
+        return (~first_stage.prepare(arrays, P, tolerances(P.dtype, len(P), None)).start.held).sum()
 
     low_rank, definite = (
         planted(rng, 200, 12, 0, 0, condition, rank)[0]["P"].astype(np.float32)
         for condition, rank in ((3, 4), (1e5, 12))
     )
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        counts = jax.jit(jax.vmap(freed))(np.concatenate([low_rank, definite]))
+    with schedules.for_platform("cuda").traced():
+        counts = jax.jit(jax.vmap(freed, axis_name=lockstep.LANES))(np.concatenate([low_rank, definite]))
     np.testing.assert_array_equal(counts, np.repeat([4, 12], 200))
 
 

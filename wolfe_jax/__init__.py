@@ -1,8 +1,8 @@
 """Exact, differentiable solutions of batches of small convex quadratic programs, in JAX."""
 
 from . import io, reference
-from ._api import cold_basis, solve
-from ._path import Path, solve_path
+from ._api import cold_basis, solve, solve_least_squares
+from ._forms.path import Path, solve_path
 from ._problem import Problem, from_general_form, to_canonical
 from ._solution import Solution, Status
 
@@ -18,6 +18,7 @@ __all__ = [
     "io",
     "reference",
     "solve",
+    "solve_least_squares",
     "solve_path",
     "to_canonical",
 ]

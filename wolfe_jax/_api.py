@@ -1,19 +1,18 @@
-"""`solve` and `cold_basis`: arguments in, a `Solution` or a basis out."""
+"""`solve`, `solve_least_squares` and `cold_basis`: arguments in, a `Solution` or a basis out."""
 
-import functools
 from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from . import _arguments, _derivatives, _sharding
-from ._kernels import Auto, Fields, TwoPhase, sizes
-from ._pivoting.program import AT_LOWER, NO_LIMIT
-from ._schedules import Arrays, Kernel
-from ._solution import Certificate, Solution
+from . import _arguments, _dispatch
+from ._layout import sizes
+from ._methods.jobs import Auto, Dual, TwoPhase
+from ._solution import Solution
+from ._tableau.program import AT_LOWER
 
-_METHODS = {"auto": Auto, "two_phase": TwoPhase}
+METHODS = {"auto": Auto, "dual": Dual, "two_phase": TwoPhase}
+Method = Literal["auto", "dual", "two_phase"]
 
 
 def solve(
@@ -28,7 +27,9 @@ def solve(
     *,
     h_lower: Any = None,
     penalty: Any = None,
-    method: Literal["auto", "two_phase"] = "auto",
+    quadratic_penalty: Any = None,
+    priority: Any = None,
+    method: Method = "auto",
     warm_start: Any = None,
     smoothing: float = 0.0,
     max_iter: int | None = None,
@@ -44,15 +45,22 @@ def solve(
         P: `(..., n, n)`, or None for a linear program. Only its symmetric part counts.
         q: `(..., n)`.
         G: `(..., k, n)`, or `(n,)` for one row.
-        h: `(..., k)` or a scalar. Here and in the other limits, a size of 1e20 or more means none.
+        h: `(..., k)` or a scalar. Here and in the other limits, a size of 1e20 or more means none,
+            unless it is within a factor of 1e10 of its row's largest entry.
         A: `(..., m, n)`, or `(n,)` for one row.
         b: `(..., m)` or a scalar.
         lb: `(..., n)` or a scalar.
         ub: `(..., n)` or a scalar.
         h_lower: `(..., k)` or a scalar.
-        penalty: `(..., k)` or a scalar: the price per unit of violating a row of `G`. An infinite
-            one keeps the row hard.
-        method: `"auto"` for any convex problem, or `"two_phase"` for Skowronek and Serafin's.
+        penalty: `(..., k)` or a scalar. Violating a row of `G` by `v` costs
+            `penalty * v + quadratic_penalty * v**2 / 2`.
+        quadratic_penalty: Likewise. If only one is given the other is 0; a row is hard where
+            either is infinite.
+        priority: An integer, or one for each row of `G`; static under `jit`. Rows of priority 0 are
+            hard. The squared violations of those of priority 1 are minimised, then those of
+            priority 2, and so on, and last the cost.
+        method: `"auto"` for any convex problem, `"dual"` for its first stage alone, or
+            `"two_phase"` for Skowronek and Serafin's.
         warm_start: The `basis` of an earlier solution of the same shape, or `cold_basis(...)`.
         smoothing: Above 0, derivatives are those of the log-barrier problem with this weight. The
             solution stays exact.
@@ -63,24 +71,43 @@ def solve(
         ValueError: For shapes that do not fit, a problem that is too large, or a bad option.
         TypeError: For an argument that is not an array of real numbers.
     """
-    if not isinstance(method, str) or method not in _METHODS:
-        raise ValueError(f'method is {method!r}; expected "auto" or "two_phase"')
-    for name, value in (("penalty", penalty), ("warm_start", warm_start)):
-        if method == "two_phase" and value is not None:
-            raise ValueError(
-                f'{name} was given, which method="two_phase" cannot honour; use "auto"'
-            )
-    kernel = _METHODS[method](
-        None if tol is None else _arguments.real_option("tol", tol, zero_allowed=False),
-        None if max_iter is None else _arguments.count_option("max_iter", max_iter, 0),
-    )
-    smoothing = _arguments.real_option("smoothing", smoothing, zero_allowed=True)
-    given = dict(P=P, q=q, G=G, h=h, A=A, b=b, lb=lb, ub=ub, h_lower=h_lower, penalty=penalty)
-    arrays = _arguments.as_arrays(given, rows_in_tableau=method == "two_phase")
-    if warm_start is not None:
-        arrays["warm_start"] = _arguments.as_basis(warm_start, sum(sizes(arrays)))
-        _arguments.batch_shape(arrays)
-    return _solve(arrays, kernel, smoothing, _sharding.of_batch(arrays))
+    given = dict(P=P, q=q, G=G, h=h, A=A, b=b, lb=lb, ub=ub, h_lower=h_lower)
+    given |= dict(penalty=penalty, quadratic_penalty=quadratic_penalty)
+    return _solve(given, priority, method, warm_start, smoothing, max_iter, tol)
+
+
+def solve_least_squares(
+    R: Any,
+    s: Any,
+    G: Any = None,
+    h: Any = None,
+    A: Any = None,
+    b: Any = None,
+    lb: Any = None,
+    ub: Any = None,
+    *,
+    h_lower: Any = None,
+    penalty: Any = None,
+    quadratic_penalty: Any = None,
+    priority: Any = None,
+    method: Method = "auto",
+    warm_start: Any = None,
+    smoothing: float = 0.0,
+    max_iter: int | None = None,
+    tol: float | None = None,
+) -> Solution:
+    """Minimise `|Rx - s|^2 / 2`, which is also the `objective`, within the limits of `solve`.
+
+    Its accuracy follows the condition number of `R`, not that of `R'R`. The other arguments, the
+    result and the errors are those of `solve`.
+
+    Args:
+        R: `(..., rows, n)`, of any shape and rank.
+        s: `(..., rows)` or a scalar.
+    """
+    given = dict(R=R, s=s, G=G, h=h, A=A, b=b, lb=lb, ub=ub, h_lower=h_lower)
+    given |= dict(penalty=penalty, quadratic_penalty=quadratic_penalty)
+    return _solve(given, priority, method, warm_start, smoothing, max_iter, tol)
 
 
 def cold_basis(
@@ -95,10 +122,11 @@ def cold_basis(
     *,
     h_lower: Any = None,
     penalty: Any = None,
+    quadratic_penalty: Any = None,
 ) -> Array:
     """A `warm_start` for these problems that knows nothing, such as a `lax.scan` starts from."""
-    given = dict(P=P, q=q, G=G, h=h, A=A, b=b, lb=lb, ub=ub, h_lower=h_lower, penalty=penalty)
-    arrays = _arguments.as_arrays(given)
+    given = dict(P=P, q=q, G=G, h=h, A=A, b=b, lb=lb, ub=ub, h_lower=h_lower)
+    arrays = _arguments.as_arrays(given | dict(penalty=penalty, quadratic_penalty=quadratic_penalty))
     n, m, k = sizes(arrays)
     basis = jnp.zeros_like(
         arrays["q"], jnp.int8, shape=(*_arguments.batch_shape(arrays), n + m + k)
@@ -106,40 +134,40 @@ def cold_basis(
     return basis.at[..., n : n + m].set(AT_LOWER)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
 def _solve(
-    arrays: Arrays, kernel: Kernel, smoothing: float, layout: _sharding.Layout | None
+    given: dict[str, Any],
+    priority: Any,
+    method: Any,
+    warm_start: Any,
+    smoothing: Any,
+    max_iter: Any,
+    tol: Any,
 ) -> Solution:
-    def on_one_device(arrays: Arrays) -> Fields:
-        if not {"h", "h_lower", "penalty"} <= arrays.keys():
-            return _derivatives.solve(kernel, smoothing, arrays)
-        arrays, constant = _uncrossed(arrays)
-        fields = _derivatives.solve(kernel, smoothing, arrays)
-        return fields._replace(
-            objective=fields.objective + jnp.where(fields.status == 0, constant, 0)
-        )
-
-    with jax.numpy_rank_promotion("allow"):
-        f = _sharding.on_each_device(on_one_device, arrays, layout)
-    return Solution(
-        f.x,
-        f.objective,
-        f.y,
-        f.z,
-        f.z_box,
-        f.status,
-        f.iterations,
-        f.primal_residual,
-        f.dual_residual,
-        f.basis,
-        Certificate(f.ray, f.farkas_y, f.farkas_z, f.farkas_z_box),
+    _check_combination(given | dict(priority=priority, warm_start=warm_start), method)
+    job = METHODS[method](
+        None if tol is None else _arguments.real_option("tol", tol, zero_allowed=False),
+        None if max_iter is None else _arguments.count_option("max_iter", max_iter, 0),
     )
+    smoothing = _arguments.real_option("smoothing", smoothing, zero_allowed=True)
+    arrays = _arguments.as_arrays(given, rows_in_tableau=method == "two_phase")
+    if warm_start is not None:
+        arrays["warm_start"] = _arguments.as_basis(warm_start, sum(sizes(arrays)))
+        _arguments.batch_shape(arrays)
+    levels = () if priority is None else _arguments.as_priorities(priority, sizes(arrays)[2])
+    return _dispatch.solve(arrays, _dispatch.Request(job, smoothing, levels if any(levels) else ()))
 
 
-def _uncrossed(arrays: Arrays) -> tuple[Arrays, Array]:
-    """Swap the crossed limits of soft rows, which changes their price by a constant."""
-    low, high, price = arrays["h_lower"], arrays["h"], arrays["penalty"]
-    crossed = (low > high) & (low < NO_LIMIT) & (high > -NO_LIMIT) & (price < jnp.inf)
-    constant = (jnp.where(crossed, price, 0) * jnp.where(crossed, low - high, 0)).sum(-1)
-    swapped = {"h_lower": jnp.where(crossed, high, low), "h": jnp.where(crossed, low, high)}
-    return {**arrays, **swapped}, constant
+def _check_combination(given: dict[str, Any], method: Any) -> None:
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f'method is {method!r}; expected "auto", "dual" or "two_phase"')
+    for name in ("penalty", "quadratic_penalty", "priority", "warm_start"):
+        if given[name] is None:
+            continue
+        if method == "two_phase":
+            raise ValueError(
+                f'{name} was given, which method="two_phase" cannot honour; use "auto"'
+            )
+        if name.endswith("penalty") and given["priority"] is not None:
+            raise ValueError(f"{name} and priority were both given; expected one way to soften rows")
+    if given["priority"] is not None and given["G"] is None:
+        raise ValueError("priority was given without G; expected the rows that it ranks")

@@ -1,21 +1,22 @@
 """From what the caller passed to arrays of one dtype and known shapes, or to a clear error."""
 
+import functools
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._schedules import rank
+from ._layout import leading_shape, rank
 
 MOST_VARIABLES = 2_000
 """Of variables and equalities together: the tableau is dense in them."""
 MOST_ENTRIES = 20_000_000
-"""Of one problem's `G`."""
+"""Of one problem's `G`, and of its `R`."""
 MOST_TWO_PHASE_ROWS = 4_000
 """Of variables and rows together, for the paper's full tableau."""
 
@@ -24,78 +25,101 @@ _NEEDS = {
     "h": ("G",),
     "h_lower": ("G",),
     "penalty": ("G",),
+    "quadratic_penalty": ("G",),
     "A": ("b",),
     "b": ("A",),
+    "R": ("s",),
+    "s": ("R",),
 }
-_ROWS_OF = {"h": "G", "h_lower": "G", "penalty": "G", "b": "A"}
-_LIMITS = ("h", "h_lower", "lb", "ub", "penalty")
+_ROWS_OF = {name: needs[0] for name, needs in _NEEDS.items() if rank(name) == 1}
+_LIMITS = ("h", "h_lower", "lb", "ub", "penalty", "quadratic_penalty")
+_FLOATS = np.dtype(np.float32), np.dtype(np.float64)
+
+
+class _Form(NamedTuple):
+    """All that the checks need to know of an array."""
+
+    shape: tuple[int, ...]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
 
 
 def check_size(n: int, m: int, k: int) -> None:
     if n + m > MOST_VARIABLES or k * n > MOST_ENTRIES:
         raise ValueError(
-            f"a problem with {n} variables, {m} equalities and {k} inequalities is too large: the "
+            f"a problem with {n} variables, {m} equalities and {k} rows is too large: the "
             f"limit is {MOST_VARIABLES:,} variables and equalities together, and {MOST_ENTRIES:,} "
-            "entries in G. Use a sparse solver for it"
+            "entries in G or R. Use a sparse solver for it"
         )
 
 
 def as_arrays(
-    given: Mapping[str, Any], rows_in_tableau: bool = False, xp: Any = jnp
+    given: Mapping[str, Any], rows_in_tableau: bool = False, any_precision: bool = False
 ) -> dict[str, Any]:
-    """Check the arguments and convert them to arrays of `xp`. Absent and empty blocks are left out.
+    """Check the arguments and give them one dtype. Absent and empty blocks are left out.
 
-    `rows_in_tableau` applies the size limit of a method whose tableau grows with the rows.
+    Nothing is moved to a device. `rows_in_tableau` applies the size limit of a method whose tableau
+    grows with the rows; `any_precision` allows float64 whatever JAX's setting.
     """
-    if given["q"] is None:
-        raise ValueError("q is None; expected the linear cost, of shape (..., n)")
     arrays = {name: _as_array(name, value) for name, value in given.items() if value is not None}
-    q = arrays["q"]
-    if q.ndim == 0 or q.shape[-1] == 0:
-        raise ValueError(f"q has shape {q.shape}; expected (..., n) with at least one variable")
-    n = q.shape[-1]
+    forms = tuple((name, X.shape) for name, X in arrays.items())
+    shapes = checked_shapes(forms, "R" in given, rows_in_tableau)
+
+    # Python numbers and integers take the precision of the floating-point arrays beside them.
+    floats = {X.dtype for name, X in arrays.items() if _sets_precision(given[name], X)}
+    dtype = _FLOATS[floats != {_FLOATS[0]}]
+    if not any_precision:
+        dtype = jax.dtypes.canonicalize_dtype(dtype)
+    arrays.setdefault("q", np.zeros((), dtype))
+    return {name: _converted(name, arrays[name], shape, dtype) for name, shape in shapes}
+
+
+@functools.lru_cache(maxsize=1024)
+def checked_shapes(
+    given: tuple[tuple[str, tuple[int, ...]], ...], is_fit: bool, rows_in_tableau: bool = False
+) -> tuple[tuple[str, tuple[int, ...]], ...]:
+    """From the arrays' names and shapes, those in which the solver takes them."""
+    forms = {name: _Form(shape) for name, shape in given}
+    n, source = _variable_count(forms, is_fit)
+    forms.setdefault("q", _Form((n,)))
     for name in ("G", "A"):
-        if name in arrays and arrays[name].ndim == 1:
-            arrays[name] = arrays[name].reshape((1, -1) if arrays[name].size else (0, n))
-    _check_matrices(arrays, n)
-    rows = {name: arrays[name].shape[-2] if name in arrays else 0 for name in ("G", "A")}
-    _check_pairs(arrays, rows)
-    check_size(n, rows["A"], rows["G"])
-    if rows_in_tableau and n + sum(rows.values()) > MOST_TWO_PHASE_ROWS:
+        if name in forms and forms[name].ndim == 1:
+            forms[name] = _Form((1, *forms[name].shape) if forms[name].shape[0] else (0, n))
+    _check_matrices(forms, n, source)
+    rows = {name: forms[name].shape[-2] if name in forms else 0 for name in "GAR"}
+    _check_pairs(forms, rows)
+    check_size(n, rows["A"], max(rows["G"], rows["R"]))
+    if rows_in_tableau and n + rows["A"] + rows["G"] > MOST_TWO_PHASE_ROWS:
         raise ValueError(
-            f"a problem with {n} variables and {sum(rows.values())} rows is too large for "
+            f"a problem with {n} variables and {rows['A'] + rows['G']} rows is too large for "
             'method="two_phase": '
             f'the limit is {MOST_TWO_PHASE_ROWS:,} together. Use method="auto"'
         )
-    lengths = {name: rows[_ROWS_OF[name]] if name in _ROWS_OF else n for name in arrays}
-    _check_vectors(arrays, lengths)
-    batch = batch_shape(arrays)
-
-    # Python numbers and integers take the precision of the floating-point arrays beside them.
-    floats = [X.dtype for name, X in arrays.items() if _sets_precision(given[name], X)]
-    dtype = np.result_type(*floats) if floats else np.dtype(float)
-    if xp is jnp:
-        dtype = jax.dtypes.canonicalize_dtype(dtype)
-    converted = {}
-    for name, X in arrays.items():
-        if rows.get(name, lengths[name]):
-            X = xp.asarray(_cast(name, X, dtype), dtype)
-            converted[name] = X if X.ndim else xp.broadcast_to(X, (lengths[name],))
-    if batch_shape(converted) != batch:
-        converted["q"] = xp.broadcast_to(converted["q"], (*batch, n))
-    return converted
+    lengths = {name: rows[_ROWS_OF[name]] if name in _ROWS_OF else n for name in forms}
+    _check_vectors(forms, lengths)
+    batch = batch_shape(forms)
+    kept = {
+        name: X if X.ndim else _Form((lengths[name],))
+        for name, X in forms.items()
+        if rows.get(name, lengths[name])
+    }
+    if batch_shape(kept) != batch:
+        kept["q"] = _Form((*batch, n))
+    return tuple((name, X.shape) for name, X in kept.items())
 
 
 def batch_shape(arrays: Mapping[str, Any]) -> tuple[int, ...]:
-    leading = {name: X.shape[: -rank(name)] for name, X in arrays.items()}
     try:
-        return np.broadcast_shapes(*leading.values())
+        return leading_shape(arrays)
     except ValueError:
+        leading = {name: X.shape[: -rank(name)] for name, X in arrays.items()}
         listed = ", ".join(f"{name} has {shape}" for name, shape in leading.items() if shape)
         raise ValueError(f"the leading (batch) axes do not broadcast: {listed}") from None
 
 
-def as_basis(basis: Any, length: int) -> Array:
+def as_basis(basis: Any, length: int) -> Any:
     expected = f"expected the `basis` of a solution of the same shape: integers, (..., {length})"
     if hasattr(basis, "basis"):
         raise TypeError(f"warm_start is a {type(basis).__name__}; {expected}")
@@ -104,12 +128,26 @@ def as_basis(basis: Any, length: int) -> Array:
         raise TypeError(f"warm_start has dtype {X.dtype}; {expected}")
     if X.shape[-1:] != (length,):
         raise ValueError(f"warm_start has shape {X.shape}; {expected}")
-    return jnp.asarray(X)
+    return X if X.dtype == np.int8 else X.astype(np.int8)
 
 
-def as_scalars(name: str, value: Any, dtype: np.dtype) -> Array:
+def as_priorities(priority: Any, rows: int) -> tuple[int, ...]:
+    expected = "expected an integer from 0 up, or one for each row of G"
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(priority)):
+        raise TypeError(f"priority is traced; {expected}, as a list or NumPy array (static under jit)")
+    levels = np.asarray(_as_array("priority", priority))
+    if levels.dtype.kind not in "iu" and levels.size:
+        raise TypeError(f"priority has dtype {levels.dtype}; {expected}")
+    if levels.shape not in ((), (rows,)):
+        raise ValueError(f"priority has shape {levels.shape}; {expected}, which has {rows}")
+    if (levels < 0).any():
+        raise ValueError(f"priority has the entry {levels.min()}; {expected}")
+    return tuple(np.broadcast_to(levels, rows).tolist())
+
+
+def as_scalars(name: str, value: Any, dtype: np.dtype) -> Any:
     """A number for each problem, as a vector of length one."""
-    return jnp.asarray(_as_array(name, value), dtype)[..., None]
+    return _as_array(name, value).astype(dtype)[..., None]
 
 
 def count_option(name: str, value: Any, least: int) -> int:
@@ -134,6 +172,8 @@ def real_option(name: str, value: Any, zero_allowed: bool) -> float:
 
 def _as_array(name: str, value: Any) -> Any:
     """A NumPy or JAX array of real numbers; nothing is copied to a device yet."""
+    if (type(value) is np.ndarray or isinstance(value, Array)) and value.dtype in _FLOATS:
+        return value
     if hasattr(value, "toarray") or hasattr(value, "todense"):
         method = "toarray" if hasattr(value, "toarray") else "todense"
         raise TypeError(f"{name} is a sparse matrix; expected a dense one: pass {name}.{method}()")
@@ -159,27 +199,43 @@ def _as_array(name: str, value: Any) -> Any:
 
 def _sets_precision(given: Any, X: Any) -> bool:
     typed = hasattr(given, "dtype") and not getattr(given, "weak_type", False)
-    return typed and X.dtype.kind == "f" and X.size > 0
+    return typed and X.dtype.kind == "f" and 0 not in X.shape
 
 
-def _cast(name: str, X: Any, dtype: np.dtype) -> Any:
-    if isinstance(X, np.ndarray):
+def _converted(name: str, X: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    if X.dtype != dtype or getattr(X, "weak_type", False):
         # A limit such as 1e300 becomes the infinity that it stands for.
         with np.errstate(over="ignore" if name in _LIMITS else "warn"):
-            X = X.astype(dtype, copy=False)
-    return X
+            X = X.astype(dtype) if isinstance(X, np.ndarray) else jnp.asarray(X, dtype)
+    if X.shape == shape:
+        return X
+    if rank(name) == 2:
+        return X.reshape(shape)
+    return (np if isinstance(X, np.ndarray) else jnp).broadcast_to(X, shape)
 
 
-def _check_matrices(arrays: Mapping[str, Any], n: int) -> None:
+def _variable_count(forms: Mapping[str, _Form], is_fit: bool) -> tuple[int, str]:
+    """The number of variables, and the words that say where it comes from."""
+    name, expected = ("R", "(..., rows, n)") if is_fit else ("q", "(..., n)")
+    if name not in forms:
+        what = "the matrix of the fit" if is_fit else "the linear cost"
+        raise ValueError(f"{name} is None; expected {what}, of shape {expected}")
+    shape = forms[name].shape
+    if len(shape) < rank(name) or shape[-1] == 0:
+        raise ValueError(f"{name} has shape {shape}; expected {expected} with at least one variable")
+    return shape[-1], f"{name} has {shape[-1]} {'columns' if is_fit else 'entries'}"
+
+
+def _check_matrices(arrays: Mapping[str, Any], n: int, source: str) -> None:
     if "P" in arrays and arrays["P"].shape[-2:] != (n, n):
         raise ValueError(
-            f"P has shape {arrays['P'].shape}; expected (..., {n}, {n}), as q has {n} entries"
+            f"P has shape {arrays['P'].shape}; expected (..., {n}, {n}), as {source}"
         )
     for name in ("G", "A"):
         if name in arrays and arrays[name].shape[-1:] != (n,):
             raise ValueError(
                 f"{name} has shape {arrays[name].shape}; expected (..., rows, {n}), "
-                f"as q has {n} entries"
+                f"as {source}"
             )
 
 

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import _arguments
-from ._kernels import sizes
-from ._pivoting.program import NO_LIMIT
+from ._layout import NO_LIMIT, sizes, with_infinities
 
 
 class Problem(NamedTuple):
@@ -61,10 +60,13 @@ def to_canonical(problem: Problem) -> Problem:
     """
     given = Problem(*problem)._asdict()
     xp: Any = jnp if any(isinstance(X, jax.Array) for X in given.values()) else np
-    arrays = _arguments.as_arrays(given, xp=xp)
+    arrays = _arguments.as_arrays(given, any_precision=xp is np)
+    arrays = {name: xp.asarray(X) for name, X in arrays.items()}
     n, m, k = sizes(arrays)
     free = _free_variables(given["lb"], given["ub"], n)
-    if k and not isinstance(arrays["h"], jax.core.Tracer) and (abs(arrays["h"]) >= NO_LIMIT).any():
+    with jax.numpy_rank_promotion("allow"):
+        h = with_infinities(arrays, xp).get("h")
+    if k and not isinstance(h, jax.core.Tracer) and xp.isinf(h).any():
         raise ValueError("h has an entry with no limit; expected a finite one for each row of G")
     dtype, size = arrays["q"].dtype, n + len(free) + k
     source = np.concatenate([np.arange(n), free, np.zeros(k, int)])

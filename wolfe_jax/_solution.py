@@ -3,11 +3,13 @@
 import dataclasses
 import enum
 from collections import Counter
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
+
+Class = TypeVar("Class", bound=type)
 
 
 class Status(enum.IntEnum):
@@ -32,7 +34,7 @@ _MESSAGES = {
     Status.INFEASIBLE: (
         "No point meets all the limits. The non-zero multipliers in `certificate` mark a set that "
         "conflicts (if there are none, a lower limit is above its upper one): relax one of them, "
-        "or make rows soft with `penalty`."
+        "or make rows soft with `penalty` or `priority`."
     ),
     Status.UNBOUNDED: (
         "The cost falls without end along `certificate.x`. Add a limit or curvature that way."
@@ -42,13 +44,16 @@ _MESSAGES = {
         "identity to make it semidefinite."
     ),
     Status.INVALID_INPUT: (
-        "The data hold a NaN, an infinity in P, q, G, A or b, or a negative penalty. Check the "
+        "The data hold a NaN, an infinity in P, q, R, s, G, A or b, or a negative penalty. Check the "
         "code that builds the problem; only limits and penalties may be infinite."
     ),
-    Status.MAX_ITER: "The pivots ran out, and `x` is the last iterate. Raise `max_iter`.",
+    Status.MAX_ITER: (
+        "The pivots ran out, and `x` is the least violating point that was checked. Raise `max_iter`."
+    ),
     Status.INACCURATE: (
-        "The final check failed even after repair, and `x` is the last iterate. The problem is too "
-        "ill-conditioned for this precision: use float64, or a larger `tol`."
+        "Nothing could be proved, and `x` is the least violating point that was checked. With "
+        'another method, use method="auto". With that one, the problem is too ill-conditioned for '
+        "this precision: use float64, or a larger `tol`."
     ),
     Status.STALLED: (
         "The two-phase method has no permitted pivot left, which a singular P can cause. "
@@ -57,7 +62,19 @@ _MESSAGES = {
 }
 
 
-@jax.tree_util.register_dataclass
+def exportable(kind: Class) -> Class:
+    """Make a dataclass a pytree that `jax.export` can serialise."""
+    jax.tree_util.register_dataclass(kind)
+    jax.export.register_pytree_node_serialization(
+        kind,
+        serialized_name=f"wolfe_jax.{kind.__name__}",
+        serialize_auxdata=lambda _: b"",
+        deserialize_auxdata=lambda _: (),
+    )
+    return kind
+
+
+@exportable
 @dataclasses.dataclass(frozen=True)
 class Certificate:
     """The proof of a status: a ray `x` if unbounded, Farkas multipliers if infeasible, else 0."""
@@ -68,13 +85,14 @@ class Certificate:
     z_box: Array
 
 
-@jax.tree_util.register_dataclass
+@exportable
 @dataclasses.dataclass(frozen=True, repr=False)
 class Solution:
     """The answers to a batch of problems. Every field has the batch's leading axes.
 
     Attributes:
-        x: The minimiser; NaN if there is none, and the last iterate if the solver gave up.
+        x: The minimiser; NaN if there is none. If the solver gave up, the least violating point
+            that it checked, which is finite and within the bounds.
         objective: Its cost, with the price of any soft rows that it violates.
         y, z, z_box: Multipliers, with `Px + q + A'y + G'z + z_box = 0`. They are positive at an
             upper limit and negative at a lower one.

@@ -6,6 +6,7 @@ import json
 import math
 import os
 import sys
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -15,10 +16,12 @@ import jax
 import numpy as np
 
 from . import __version__, _arguments
-from ._api import solve
-from ._schedules import rank
+from ._api import METHODS
+from ._cache import keeping_compiled_code
+from ._layout import rank
 from ._solution import Solution, Status
 from .io import Model, read
+from .io._model import ARRAYS
 
 FORMAT_VERSION = 1
 _ENTRIES_PER_PIECE = 2**22
@@ -30,8 +33,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         if args.output:
             _check_output(args.output, args.file)
-        model = read(args.file)
-        with jax.enable_x64(not args.float32):
+        model = _read(args.file)
+        with jax.enable_x64(not args.float32), keeping_compiled_code(not args.no_cache):
             solution = _solve_in_pieces(
                 model, np.float32 if args.float32 else np.float64, args.method
             )
@@ -44,6 +47,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 141
     except (ValueError, OSError) as error:
         print(f"wolfe-jax: {error}", file=sys.stderr)
+        return 2
+    except MemoryError:
+        print(f"wolfe-jax: {args.file}: the batch does not fit in memory", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("wolfe-jax: interrupted", file=sys.stderr)
@@ -72,42 +78,51 @@ def _parser() -> argparse.ArgumentParser:
     )
     command.add_argument("--float32", action="store_true", help="solve in float32, not float64")
     command.add_argument(
-        "--method", choices=("auto", "two_phase"), default="auto", help="default: auto"
+        "--method", choices=METHODS, default="auto", help="default: auto"
+    )
+    command.add_argument(
+        "--no-cache", action="store_true", help="neither read nor keep compiled code on disk"
     )
     return parser
 
 
+def _read(path: Path) -> Model:
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always")
+        model = read(path)
+    for doubt in doubts:
+        print(f"wolfe-jax: warning: {path}: {doubt.message}", file=sys.stderr)
+    return model
+
+
 def _solve_in_pieces(model: Model, dtype: type, method: Any) -> Solution:
-    arrays = {name: X for name, X in model._asdict().items() if X is not None}
+    arrays = {name: X for name in ARRAYS if (X := getattr(model, name)) is not None}
     batch = _arguments.batch_shape(arrays)
     size = math.prod(batch)
     entries = sum(math.prod(X.shape[-rank(name) :]) for name, X in arrays.items())
     length = max(1, min(size, _ENTRIES_PER_PIECE // entries))
 
-    def piece(name: str, index: np.ndarray) -> Any:
-        X, core = arrays[name], arrays[name].shape[-rank(name) :]
-        if X.shape != core:
-            X = np.broadcast_to(X, batch + core)[np.unravel_index(index, batch)]
-        with np.errstate(over="ignore"):
-            return X.astype(dtype)
-
-    pieces = []
-    for first in _with_progress(range(0, max(size, 1), length)):
-        # The last piece is filled up with its last problem, so that it needs no second compilation.
+    def solve(first: int) -> Solution:
+        # The last piece is filled up with its last problem, so that it is solved like the others.
         index = np.minimum(first + np.arange(min(length, size)), size - 1)
-        pieces.append(
-            jax.device_get(
-                solve(
-                    *(piece(name, index) if name in arrays else None for name in model._fields),
-                    method=method,
-                )
-            )
-        )
+        piece = {}
+        for name, X in arrays.items():
+            if X.ndim > rank(name):
+                X = np.broadcast_to(X, batch + X.shape[-rank(name) :])[np.unravel_index(index, batch)]
+            with np.errstate(over="ignore"):
+                piece[name] = X.astype(dtype)
+        return jax.device_get(model._replace(**piece).solve(method=method))
+
     if not batch:
-        return pieces[0]
-    return jax.tree.map(
-        lambda *X: np.concatenate(X)[:size].reshape(batch + X[0].shape[1:]), *pieces
-    )
+        return solve(0)
+    whole = None
+    for first in _with_progress(range(0, max(size, 1), length)):
+        part = solve(first)
+        if whole is None:
+            whole = jax.tree.map(lambda X: np.empty((size, *X.shape[1:]), X.dtype), part)
+        for X, new in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+            X[first : first + length] = new[: size - first]
+    return jax.tree.map(lambda X: X.reshape(batch + X.shape[1:]), whole)
 
 
 def _with_progress(pieces: range) -> Iterable[int]:

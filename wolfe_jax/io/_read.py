@@ -45,5 +45,5 @@ def read(path: str | os.PathLike[str]) -> Model:
         raise ReadError(f"{file}: {error.strerror or error}") from None
     except MemoryError:
         raise ReadError(f"{file}: the arrays do not fit in memory") from None
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, OverflowError) as error:
         raise ReadError(f"{file}: {' '.join(str(error).split())}") from None

@@ -17,7 +17,7 @@ SMALLEST_ENTRY = 1e-12
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf(inity)?)", re.I | re.ASCII)
 _QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION")
 _WITH_ARGUMENT = ("NAME", "OBJSENSE", "OBJNAME", "QSECTION")
-_SECTIONS = ("ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA", *_QUADRATIC, *_WITH_ARGUMENT)
+_SECTIONS = ("ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA", *_QUADRATIC, *_WITH_ARGUMENT[:-1])
 _UNSUPPORTED = {
     "QCMATRIX": "quadratic constraints",
     "CSECTION": "cone constraints",
@@ -32,7 +32,7 @@ def vetted(text: str) -> str:
     """The file as HiGHS should see it, or a `ReadError` that names the line at fault."""
     lines = [(number, line.rstrip()) for number, line in enumerate(re.split(r"\r\n?|\n", text), 1)]
     lines = [
-        (number, line) for number, line in lines if line.strip("\x1a") and line.lstrip()[0] != "*"
+        (number, line) for number, line in lines if line.strip("\x1a") and line[0] != "*"
     ]
     if not lines:
         raise ReadError("the file is empty")
@@ -57,11 +57,13 @@ class _Vetting:
         self.sets: dict[str, str] = {}
         self.seen: set[Hashable] = set()
         self.below_zero: list[str] = []
-        self.output: list[str] = []
+        self.sections: dict[str, list[str]] = {}
 
     def run(self, lines: list[tuple[int, str]]) -> str:
         for number, line in lines:
             try:
+                if self.section == "ENDATA":
+                    raise ReadError("there is more after ENDATA, which solvers take in different ways")
                 if not self.header(line):
                     self.data(self.fields(line))
             except ReadError as error:
@@ -76,7 +78,13 @@ class _Vetting:
                     f"{name!r} has a negative upper bound and no lower one, which solvers take "
                     "in different ways; add an MI or LO bound"
                 )
-        return "\n".join(["NAME", "OBJSENSE", f" {self.sense}", *self.output, ""])
+        # HiGHS applies a range to whatever right-hand side it has read by then.
+        ordered = [line for name in _SECTIONS for line in self.sections.get(name, ())]
+        return "\n".join(["NAME", "OBJSENSE", f" {self.sense}", *ordered, "ENDATA", ""])
+
+    @property
+    def output(self) -> list[str]:
+        return self.sections[self.section]
 
     def header(self, line: str) -> bool:
         word, *rest = line.split()
@@ -95,8 +103,8 @@ class _Vetting:
         self.section = word
         if word in ("OBJSENSE", "OBJNAME") and rest:
             self.data(rest)
-        elif word not in ("NAME", "OBJSENSE", "OBJNAME"):
-            self.output.append("QUADOBJ" if word == "QSECTION" else word)
+        elif word not in ("NAME", "OBJSENSE", "OBJNAME", "ENDATA"):
+            self.sections[word] = ["QUADOBJ" if word == "QSECTION" else word]
         return True
 
     def fields(self, line: str) -> list[str]:

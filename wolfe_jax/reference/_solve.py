@@ -55,6 +55,7 @@ def solve(
     given = _with_all_blocks(dict(P=P, q=q, G=G, h=h, A=A, b=b, lb=lb, ub=ub))
     floats = {name: X.astype(float) for name, X in given.items()}
     has = {name: abs(floats[name]) < _NO_LIMIT for name in ("h", "lb", "ub")}
+    has["h"] |= abs(floats["h"]) / 1e10 <= abs(floats["G"]).max(1)
     if any((np.isnan(X) if name in has else ~np.isfinite(X)).any() for name, X in floats.items()):
         return _without_point(floats, Status.INVALID_INPUT)
     arrays = {

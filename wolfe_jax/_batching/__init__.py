@@ -1,0 +1,1 @@
+"""Running a job for one problem over a batch."""

@@ -1,0 +1,1 @@
+"""The tangent rules, which go around the solver and never through it."""

@@ -1,0 +1,1 @@
+"""Problems that are built on the solver."""

@@ -1,0 +1,1 @@
+"""The pivoting methods, each for one problem."""

@@ -1,0 +1,124 @@
+"""The dual rule: the quick way to the optimum, tried first on every problem.
+
+Keep every multiplier within its interval. Take the most violated limit and press its multiplier
+until the limit is met, releasing any held limit whose multiplier reaches an end on the way. This
+loop has no defence against cycling or round-off. It needs none: what fails the final check goes
+on to the long form.
+
+If nothing stops the multiplier and the limit does not move, the problem is infeasible, and the
+limit's column is the proof.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._ops import best, pick, settle, shortcut, where
+from .._tableau import tableau as tb
+from .._tableau.program import is_held
+from .._tableau.tableau import EMPTY, Entry
+from .dual_moves import Approach, Choice, Position, Setting, hold, move
+from .values import variables
+
+_TURNS_PER_TEST = 2
+
+
+class Turn(NamedTuple):
+    at: Position
+    choice: Choice
+    moved: Array
+    step: Array  # of the last approach
+    column: Array
+
+
+class Obstacle(NamedTuple):
+    """A violated limit that no pivot brings nearer."""
+
+    limit: Array  # or EMPTY
+    step: Array
+    column: Array
+
+
+def pivot_loop(setting: Setting, start: Position) -> tuple[Position, Obstacle]:
+    def turn(last: Turn) -> Turn:
+        at, choice = last.at._replace(tableau=last.at.tableau.end_of_step()), last.choice
+        entry = entering_column(setting, at, choice)
+        way = ratio_test(setting, at, choice, entry)
+        new = shortcut(
+            way.clear,
+            lambda at: hold(setting, at, way),
+            lambda at: move(setting, at, way, choice),
+            at,
+            needed=way.blocked | way.capped | (choice.misplaced != EMPTY),
+        )
+        return Turn(new, price(setting, new), new.pivots > at.pivots, way.step, entry.column)
+
+    def unfinished(last: Turn) -> Array:
+        return last.moved & ((last.choice.violated != EMPTY) | (last.choice.misplaced != EMPTY))
+
+    no_approach = jnp.int32(0), jnp.zeros_like(start.values.outputs)
+    first = Turn(start, price(setting, start), jnp.bool(True), *no_approach)
+    end = settle(unfinished, turn, first, _TURNS_PER_TEST)
+    return end.at, Obstacle(where(end.moved, EMPTY, end.choice.violated), end.step, end.column)
+
+
+def price(setting: Setting, at: Position) -> Choice:
+    """A misplaced multiplier if there is one, or else the most violated limit."""
+    n, m, k = setting.program.matrices.sizes
+    excess, margin = at.values.excess, setting.margin
+    first = float(jnp.finfo(excess.dtype).max) ** 0.5
+    misplaced = where(excess > margin.multiplier, first + first * excess, 0)
+    worst, position = best(where(at.tableau.held, misplaced, excess))
+    is_misplaced, limit = worst >= first / 2, position
+    if k:
+        rows = setting.rows.times(variables(setting.program, at.tableau, at.values), m + k)
+        worst_row, row = best(_violations(setting, at, rows))
+        limit, worst = where(worst_row > worst, row + n, limit), jnp.maximum(worst, worst_row)
+
+    limit = where(~is_misplaced & (worst > margin.value * at.size), limit, EMPTY)
+    fresh, allowed = at.pressing == EMPTY, at.pivots < setting.most_pivots
+    limit = where(allowed, where(fresh, limit, at.pressing), EMPTY)
+    value = pick(at.values.outputs, limit)
+    if k:
+        value = where(limit < n + m, value, pick(rows, limit - n))
+    return Choice(limit, where(allowed & fresh & is_misplaced, position, EMPTY), value)
+
+
+def _violations(setting: Setting, at: Position, rows: Array) -> Array:
+    """How far `x` is from meeting each row that is not held."""
+    limits, of_rows = setting.program.limits, slice(len(setting.program.q), None)
+    state = at.tableau.basis[of_rows]
+    bottom, top = limits.part(of_rows).value_interval(state)
+    excess = rows - top
+    if setting.two_sided or limits.price is not None:
+        excess = where(rows < bottom, bottom - rows, excess)
+    return where(is_held(state), 0, excess * setting.weights)
+
+
+def entering_column(setting: Setting, at: Position, choice: Choice) -> Entry:
+    matrices, limit = setting.program.matrices, choice.violated
+    position = where(limit < sum(matrices.sizes[:2]), jnp.maximum(limit, 0), EMPTY)
+    entry = tb.entry_of(at.tableau, matrices, limit, position)
+    return entry._replace(diagonal=where(entry.diagonal > setting.tol.flat, entry.diagonal, 0))
+
+
+def ratio_test(setting: Setting, at: Position, choice: Choice, entry: Entry) -> Approach:
+    """What happens first as the violated limit's multiplier is pressed."""
+    values, limit, curvature = at.values, choice.violated, entry.diagonal
+    own, state = setting.program.limits.at(limit), pick(at.tableau.basis, limit)
+    step = where(choice.value < own.value_interval(state)[0], -1, 1)
+    gap = choice.value - own.input(state + step)
+
+    # The multiplier that nears an end of its interval at the highest rate blocks first.
+    falling = entry.column * step.astype(gap.dtype)
+    distance = where(falling > 0, values.outputs - values.low, values.high - values.outputs)
+    speed = where(at.tableau.held & (jnp.abs(falling) > setting.tol.pivot), jnp.abs(falling), 0)
+    rate, blocker = best(speed / (jnp.abs(distance) + setting.margin.multiplier))
+
+    pressed, capped = limit != EMPTY, jnp.bool(False)
+    if own.price is not None:
+        capped = pressed & (own.price * rate <= 1) & (own.price * curvature < jnp.abs(gap))
+    blocked = pressed & ~capped & (rate * jnp.abs(gap) > curvature)
+    clear = pressed & ~capped & ~blocked & (curvature > 0) & (entry.position != EMPTY)
+    return Approach(entry, state, step, gap, blocker, clear, blocked, capped)

@@ -1,0 +1,200 @@
+"""The default method's first stage: scale, crash, pivot by the dual rule, and check."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._layout import Arrays, Fields
+from .._ops import Table, largest, put, rarely, repeat, some, tabulate, where
+from .._solution import Status
+from .._tableau import answer, check, crash, doubts, proofs, scaling
+from .._tableau import tableau as tb
+from .._tableau.answer import UNSETTLED, Checked
+from .._tableau.check import Point, Report
+from .._tableau.crash import Crash
+from .._tableau.program import (
+    AT_LOWER,
+    AT_UPPER,
+    Matrices,
+    Program,
+    from_arrays,
+    nearest_bound,
+    reciprocal,
+)
+from .._tableau.tableau import EMPTY, Tableau
+from .._tableau.tolerances import Tolerances
+from . import dual, warm
+from .dual_moves import Margin, Position, Setting
+from .values import Values, corrected, crash_outputs, of_crash, variables
+
+_ROUNDS = 3
+
+
+class Prepared(NamedTuple):
+    """All that depends on the matrices alone; done once for a batch that shares them."""
+
+    matrices: Matrices
+    start: Crash
+    rows: Table
+    weights: Array  # one over the length of each row
+    amplification: Array
+    finite: Array
+    convex: Array
+
+
+class Round(NamedTuple):
+    tableau: Tableau
+    values: Values
+    residuals: tuple[Array, Array]  # the limits' values and the gradient, as last checked
+    best: Checked
+    certificate: Array
+    status: Array
+    pivots: Array
+    number: Array
+
+
+def prepare(arrays: Arrays, P: Array, tol: Tolerances) -> Prepared:
+    matrices, finite = scaling.by_diagonal(scaling.unscaled(arrays, P))
+    start = crash.crash(matrices, tol)
+    curved = "P" in arrays
+    return Prepared(
+        matrices,
+        start,
+        tabulate(matrices.Ct),
+        scaling.row_weights(matrices),
+        crash.amplification(matrices, start, tol),
+        finite,
+        crash.is_convex(matrices, start, tol) if curved else jnp.bool(True),
+    )
+
+
+def slots(arrays: Arrays, n: int, m: int, k: int) -> int:
+    """Enough, unless equalities are dependent or very many rows give way."""
+    return min(k, 2 * n + 4 if "quadratic_penalty" in arrays else max(n - m, 1))
+
+
+def solve(arrays: Arrays, prepared: Prepared, most_pivots: int, tol: Tolerances) -> Fields:
+    """Solve one problem, or leave it `UNSETTLED`."""
+    program = from_arrays(arrays, prepared.matrices, tol)
+    n, m, k = program.matrices.sizes
+    status = answer.screen(program, prepared.finite, prepared.convex)
+
+    # Past this many pivots the dual rule is more likely cycling than getting there.
+    patience = 16 + 8 * (n + m) + (0 if program.hard is None else 2 * k)
+    lower, upper = (scaling.finite_size(v) for v in program.limits[:2])
+    size = largest(jnp.maximum(lower, upper))
+    far, no_margin = tol.far * where(size > 0, size, 1), Margin(size, size)
+    rows = prepared.rows, prepared.weights, "h_lower" in arrays
+    setting = Setting(program, *rows, far, no_margin, min(most_pivots, patience), tol)
+
+    def unfinished(last: Round) -> Array:
+        return (last.status == UNSETTLED) & (last.number < _ROUNDS)
+
+    (x, w), zero = check.origin(program), jnp.int32(0)
+    begun = _start(arrays, program, prepared.start, tol)
+    first = Round(*begun, (w, x), answer.unchecked(program), w, status, zero, zero)
+    end = repeat(unfinished, lambda last: _round(setting, prepared.amplification, last), first)
+    return answer.fields(end.best, end.status, end.pivots, m, farkas=end.certificate)
+
+
+def _start(
+    arrays: Arrays, program: Program, start: Crash, tol: Tolerances
+) -> tuple[Tableau, Values]:
+    boxed = "lb" in arrays and "ub" in arrays
+    held_at = _cheaper_bound(program, start) if boxed else nearest_bound(program)
+
+    def cold() -> tuple[Tableau, Values]:
+        tableau = start.tableau(program.matrices, held_at, slots(arrays, *program.matrices.sizes))
+        return tableau, of_crash(program, start, tableau)
+
+    basis = arrays.get("warm_start")
+    return cold() if basis is None else warm.start(program, cold, basis, tol)
+
+
+def _cheaper_bound(program: Program, start: Crash) -> Array:
+    """For each variable that the crash left held, the bound that the cost pushes it to."""
+    n = len(program.q)
+    lower, upper, _ = program.limits.part(slice(n))
+
+    def by_multiplier(_: Array) -> Array:
+        nearest = nearest_bound(program)
+        w = crash_outputs(program, start, start.state(nearest))[1][:n]
+        state = where((w > 0) & (upper < jnp.inf), AT_UPPER, nearest)
+        return where((w < 0) & (lower > -jnp.inf), AT_LOWER, state)
+
+    return rarely(some(start.held[:n]), by_multiplier, jnp.zeros(n, jnp.int32))
+
+
+def _round(setting: Setting, amplification: Array, last: Round) -> Round:
+    """Pivot and check. A later round first corrects the point by the residuals."""
+    program, tol, tableau, refined = setting.program, setting.tol, last.tableau, last.number > 0
+    values = rarely(refined, lambda v: corrected(program, tableau, v, *last.residuals), last.values)
+    size = largest(variables(program, tableau, values))
+    # Before the first refinement, small violations are more likely round-off than real.
+    share = where(refined, jnp.full_like(size, tol.check * tol.spill), 10 * tol.check * tol.unrefined)
+    setting = setting._replace(margin=Margin(share, share * (size + _pull(program, refined))))
+    end, obstacle = dual.pivot_loop(
+        setting, Position(tableau, values, size, jnp.int32(EMPTY), last.pivots)
+    )
+
+    report, optimal = _judge(program, end, amplification, refined, tol)
+    verdict = where(optimal, Status.OPTIMAL, UNSETTLED), last.certificate
+    if program.matrices.Ct.size:
+        verdict = rarely(
+            (obstacle.limit != EMPTY) & ~report.optimal,
+            lambda _: _refute(program, end.tableau, obstacle, report.point.x, tol),
+            verdict,
+        )
+    point = answer.checked(program, report, end.tableau.basis)
+    return Round(
+        end.tableau,
+        end.values,
+        (report.values, report.gradient),
+        answer.less_violating(last.best, point, verdict[0] != UNSETTLED),
+        verdict[1],
+        verdict[0],
+        end.pivots,
+        last.number + 1,
+    )
+
+
+def _pull(program: Program, refined: Array) -> Array:
+    """The cost that sets the round-off in a multiplier. Refinement rids it of a high price's."""
+    pull = largest(program.q)
+    return where(refined, jnp.minimum(pull, program.one), pull)
+
+
+def _judge(
+    program: Program, end: Position, amplification: Array, refined: Array, tol: Tolerances
+) -> tuple[Report, Array]:
+    """The final check, and whether it leaves no doubt."""
+    tableau, one = end.tableau, jnp.ones_like(end.size)
+    w = tb.at_limits(tableau, program.matrices, end.values.outputs)
+    strictness: Any = where(refined, one, tol.unrefined)
+    demand = tol._replace(check=tol.check * strictness, spill=tol.spill / strictness)
+    point = Point(variables(program, tableau, end.values), w)
+    report = check.verify(program, tableau.basis, point, demand)
+    # A fit is refined by its own residuals, which squares the error that `P` alone would leave.
+    accuracy = tol.accuracy if program.fit is None else where(refined, one * tol.accuracy, tol.check)
+    near = doubts.is_near(program, tableau.basis, report, tol)
+    determined = doubts.is_determined(program, tableau, report, amplification, accuracy, tol)
+    return report, report.optimal & near & determined
+
+
+def _refute(
+    program: Program, tableau: Tableau, obstacle: dual.Obstacle, x: Array, tol: Tolerances
+) -> tuple[Array, Array]:
+    """Check the way that the multipliers move as the obstacle's is pressed."""
+    limit, step, column = obstacle
+    matrices = program.matrices
+
+    def multipliers(moves: Array) -> Array:
+        kept = where(tableau.held & (jnp.abs(moves) > tol.pivot), moves, 0)
+        return put(tb.at_limits(tableau, matrices, kept), limit, 1)
+
+    left = matrices.forces(multipliers(-column))
+    w = multipliers(tb.respond(tableau, left, jnp.zeros_like(column)) - column)
+    proved, w = proofs.farkas(program, w * step.astype(w.dtype), x, tol, close_calls=False)
+    certificate = answer.normalized(w * reciprocal(program.matrices.unit))
+    return where(proved, Status.INFEASIBLE, UNSETTLED), certificate

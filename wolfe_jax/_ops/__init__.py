@@ -1,0 +1,38 @@
+"""The operations that the mathematics is written in.
+
+Each means one thing and may be run in two forms: `in_turn`, for a CPU that takes one problem
+after another, and `lockstep`, for many problems at once under `vmap`. A schedule picks the form
+while it traces a job.
+"""
+
+from .arrays import (
+    best,
+    diagonal,
+    dot,
+    every,
+    extend,
+    join,
+    largest,
+    largest_index,
+    least,
+    one_hot,
+    put,
+    put_if,
+    rescale,
+    rows_as_columns,
+    some,
+    spread,
+    square,
+    tabulate,
+    total,
+)
+from .control import count_up, either, rarely, repeat, settle, shortcut, stage, when
+from .elementary import choose, clip, iota, pick, take, where
+from .form import Square, Table, widest
+
+__all__ = [
+    "Square", "Table", "best", "choose", "clip", "count_up", "diagonal", "dot", "either", "every", "extend",
+    "iota", "join", "largest", "largest_index", "least", "one_hot", "pick", "put", "put_if",
+    "rarely", "repeat", "rescale", "rows_as_columns", "settle", "shortcut", "some", "spread",
+    "square", "stage", "tabulate", "take", "total", "when", "where", "widest",
+]  # fmt: skip

@@ -1,0 +1,105 @@
+"""Reductions, products and writes in the forms that XLA compiles best for a CPU."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..elementary import iota, pick, where
+from .memory import keep, nest
+
+
+def lanes(X: Array) -> int:
+    """The entries of `X` in one of the vectors that XLA uses."""
+    return 32 // X.dtype.itemsize
+
+
+def reduce(X: Array, axis: int, combine: Callable[[Array, Array], Array], start: float) -> Array:
+    if X.shape[axis] <= 32 and X.size < 2048:
+        return lax.reduce(X, np.asarray(start, X.dtype), combine, (axis,))
+    if X.shape[axis] == 1:
+        return combine(lax.squeeze(X, [axis]), lax.full((), start, X.dtype))
+    # The idle second operand keeps this one plain loop. XLA splits a long reduction of a single
+    # array into windows, or hands it to a library that a routine cannot call.
+    starts = np.asarray(start, X.dtype), np.False_
+    operands = X, lax.full(X.shape, False, bool)
+    result, idle = lax.reduce(
+        operands, starts, lambda a, b: (combine(a[0], b[0]), a[1] | b[1]), (axis,)
+    )
+    return where(idle, 0, result)
+
+
+def dot(X: Array, Y: Array) -> Array:
+    if math.prod(X.shape[:-1] + Y.shape[1:]) == 1:
+        # XLA would turn a product with one entry into a long reduction of a single array.
+        result = reduce(X.reshape(-1) * Y.reshape(-1), 0, lax.add, 0)
+        return result.reshape(X.shape[:-1] + Y.shape[1:])
+    return lax.dot(X, Y, precision="highest")
+
+
+def one_hot(length: int, index: Array) -> Array:
+    # LLVM would compare integers in 64 bits. Eight of those need AVX-512, which slows the clock.
+    if length >= 2**24:
+        return iota(length) == index
+    return iota(length).astype(jnp.float32) == index.astype(jnp.float32)
+
+
+def put(X: Array, index: Array, value: Array | float, axis: int = 0) -> Array:
+    shape = (*X.shape[:axis], 1, *X.shape[axis + 1 :])
+    update = lax.full(shape, value, X.dtype) if np.ndim(value) == 0 else jnp.reshape(value, shape)
+    return lax.dynamic_update_slice_in_dim(X, update, index, axis, allow_negative_indices=False)
+
+
+def put_if(v: Array, index: Array, value: Array | float) -> Array:
+    return put(v, index, where(index >= 0, value, pick(v, index)))
+
+
+def spread(v: Array, indices: Array, values: Array) -> Array:
+    def place(number: Array, v: Array) -> Array:
+        return put_if(v, pick(indices, number), pick(values, number))
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(indices)), place, v)
+
+
+def join(parts: Sequence[Array]) -> Array:
+    # On its own this is a memory copy; fused with its neighbours it is a branch per entry.
+    return keep(lax.concatenate([keep(part)[None] for part in parts], 1))[0]
+
+
+def extend(v: Array, length: int) -> Array:
+    return padded(v, (length,))
+
+
+def padded(X: Array, shape: tuple[int, ...]) -> Array:
+    if shape == X.shape:
+        return X
+    # XLA's own padding is a branch per entry.
+    zeros = keep(lax.full(shape, 0, X.dtype))
+    return keep(lax.dynamic_update_slice(zeros, keep(X), (np.int32(0),) * X.ndim))
+
+
+def diagonal(X: Array) -> Array:
+    # On its own and not nested, this is plain loads. Fused, it is a slow vector of addresses.
+    return keep(lax.slice_in_dim(X.reshape(1, -1), 0, X.size, len(X) + 1, axis=1))[0]
+
+
+def rows_as_columns(matrices: Sequence[Array]) -> Array:
+    return keep(lax.concatenate([keep(M.T) for M in matrices], 1))
+
+
+def rescale(X: Array, rows: Array, columns: Array) -> Array:
+    return keep(nest(X) * nest(rows)[:, None] * nest(columns))[..., 0]
+
+
+class Table(NamedTuple):
+    stored: Array  # in whole vectors, so that a product has no entry-by-entry remainder
+
+    def times(self, v: Array, length: int) -> Array:
+        return dot(v, self.stored)[:length]
+
+
+def tabulate(X: Array) -> Table:
+    return Table(padded(X, (len(X), X.shape[1] + -X.shape[1] % lanes(X))))

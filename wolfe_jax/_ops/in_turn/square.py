@@ -1,0 +1,174 @@
+"""A tableau in a CPU's cache.
+
+Outer products may wait in a short *backlog*, and be subtracted several to a pass: a column is
+cheap to correct, and a pass over the matrix is not.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..elementary import outer, pick, where
+from ..form import Block, Product, Tree
+from .arrays import diagonal, dot, extend, lanes, one_hot, padded, put, reduce
+from .control import when
+from .memory import keep, nest
+
+_BACKLOG = 8
+_SMALL = 4608  # bytes; a pass over a matrix this small costs less than keeping a backlog
+
+
+class Square(NamedTuple):
+    """The matrix whose column j is `stored[j] - rows[:, j] @ columns`."""
+
+    stored: Array  # (size, size), nested unless there is a backlog
+    columns: Array  # (backlog, size), nested, and zero from `waiting` on
+    rows: Array
+    waiting: Array | None
+
+    @property
+    def size(self) -> int:
+        return len(self.stored)
+
+    def column(self, position: Array) -> Array:
+        column = pick(self.stored, position).reshape(-1)
+        if len(self.rows):
+            column -= dot(pick(self.rows, position, 1)[:, 0], self.columns[..., 0])
+        return keep(column)
+
+    def diagonal(self) -> Array:
+        if not len(self.rows):
+            return diagonal(self.stored)
+        return diagonal(self.stored) - reduce((self.rows * self.columns)[..., 0], 0, lax.add, 0)
+
+    def times(self, v: Array) -> Array:
+        stored, columns, rows = (X.reshape(X.shape[:2]) for X in self[:3])
+        whole = extend(v, self.size)
+        if len(v) == self.size or len(v) > 32:
+            product = dot(whole, stored)
+        else:
+            product = keep(reduce(stored[: len(v)] * v[:, None], 0, lax.add, 0))
+        if len(self.rows):
+            product -= dot(dot(rows, whole), columns)
+        return product
+
+    def grown(self, size: int) -> "Square":
+        size = max(_whole(size, self.stored), self.size)
+        stored = padded(self.stored, (size, size, 1))
+        if stored.size * stored.itemsize <= _SMALL:
+            return _without_backlog(stored)
+        none = jnp.zeros((_BACKLOG, size, 1), stored.dtype)
+        return Square(_for_long_passes(stored), none, none, jnp.int32(0))
+
+    def rescaled(self, shift: Array, columns: Array, rows: Array) -> "Square":
+        shifted = self.stored - nest(keep(jnp.eye(self.size, dtype=shift.dtype))) * nest(shift)
+        return self._replace(stored=keep(shifted * nest(columns)[:, None] * nest(rows)))
+
+    def less(self, product: Product) -> "Square":
+        if self.waiting is None:
+            return self._replace(stored=subtract(self.stored, [product]))
+        columns, rows = (
+            put(X, self.waiting, v) for X, v in zip(self[1:3], product, strict=True)
+        )
+        return Square(self.stored, columns, rows, self.waiting + 1)
+
+    def after_pivot(self, position: Array, product: Product, empty: Array) -> "Square":
+        return when(~empty, lambda T: T._cleared(position), self).less(product)
+
+    def after_pivots(self, positions: Sequence[Array], products: Sequence[Product]) -> "Square":
+        if not len(self.rows):
+            first, second = (one_hot(self.size, position) for position in positions)
+            stays = nest(where(first | second, 0, jnp.ones(self.size, self.stored.dtype)))
+            return self._replace(stored=subtract(self.stored * stays[:, None] * stays, products))
+
+        def clear(turn: Array, T: Square) -> Square:
+            return T._cleared(where(turn == 0, *positions))
+
+        def defer(turn: Array, T: Square) -> Square:
+            column, row = (where(turn == 0, *pair) for pair in zip(*products, strict=True))
+            return T.less((column, row))
+
+        turns = where(positions[0] >= 0, 0, 1), where(positions[1] >= 0, 2, 1)
+        return lax.fori_loop(*turns, defer, lax.fori_loop(*turns, clear, self))
+
+    def end_of_step(self) -> "Square":
+        """After a pass that empties the backlog, if that has no room for two more products."""
+        if self.waiting is None:
+            return self
+
+        def catch_up(T: Square) -> Square:
+            stored = subtract(T.stored, zip(T.columns, T.rows, strict=True))
+            return Square(stored, jnp.zeros_like(T.columns), T.rows, jnp.int32(0))
+
+        return when(self.waiting + 2 > len(self.rows), catch_up, self)
+
+    def eliminate(
+        self, count: int, pivot: Callable[[Array, Array, Tree], tuple[Product, Tree]], state: Tree
+    ) -> tuple["Square", Tree]:
+        passes = math.ceil(count / _pivots_per_pass(count))
+        per_pass = math.ceil(count / passes)
+
+        def one_pass(number: Array, carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+            stored, state = carry
+            products: list[Product] = []
+            for offset in range(per_pass):
+                position = number * per_pass + offset
+                column = pick(stored, position).reshape(-1)
+                for earlier, row in products:
+                    column -= pick(row, position) * earlier
+                (column, row), state = pivot(position, keep(column), state)
+                products.append((keep(column), keep(row)))
+            return subtract(stored, products), state
+
+        start = _for_long_passes(self.stored), state
+        stored, state = lax.fori_loop(jnp.int32(0), jnp.int32(passes), one_pass, start)
+        return self._replace(stored=stored.reshape(self.stored.shape)), state
+
+    def _cleared(self, position: Array) -> "Square":
+        stored = put(put(self.stored, position, 0), position, 0, axis=1)
+        columns, rows = (put(X, position, 0, axis=1) if len(X) else X for X in self[1:3])
+        return Square(stored, columns, rows, self.waiting)
+
+
+def square(blocks: Sequence[Block], size: int) -> Square:
+    (*_, first), *others = blocks
+    size = _whole(size, first)
+    stored = padded(nest(first), (size, size, 1))
+    for *corner, X in others:
+        stored = lax.dynamic_update_slice(stored, nest(X), [np.int32(i) for i in (*corner, 0)])
+    return _without_backlog(keep(stored))
+
+
+def subtract(stored: Array, products: Iterable[Product]) -> Array:
+    """The one pass over a matrix, which may be nested."""
+    for product in products:
+        stored -= outer(*product, stored.shape)
+    return stored
+
+
+def _without_backlog(stored: Array) -> Square:
+    none = jnp.zeros((0, len(stored), 1), stored.dtype)
+    return Square(stored, none, none, None)
+
+
+def _for_long_passes(stored: Array) -> Array:
+    """A nested matrix, in the shape that suits passes of four or more outer products.
+
+    From this size on, a row of such a pass is too much code to unroll, so LLVM vectorises it
+    without `nest`. It then also unrolls the vector loop, which `nest` forbids: 1.5 times as fast.
+    """
+    return stored[..., 0] if len(stored) >= 20 else stored
+
+
+def _pivots_per_pass(size: int) -> int:
+    """More to a pass saves memory traffic, but costs padding and compile time."""
+    return 8 if size > 36 else 4
+
+
+def _whole(size: int, like: Array) -> int:
+    """`size` rounded up to whole passes, and to whole vectors unless one pass is all."""
+    return size + -size % max(_pivots_per_pass(size), lanes(like) if size > 4 else 1)

@@ -1,0 +1,119 @@
+"""The final check of an optimum.
+
+It uses the problem's data and nothing from the tableau. Scaling is by powers of two, so this is
+the caller's data to the last bit. Each residual is compared with the terms that it sums, which no
+choice of units can change.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._ops import clip, dot, every, largest, total, when, where
+from .program import FREE, PINNED, Program, is_held, reciprocal
+from .tolerances import Tolerances
+
+
+class Point(NamedTuple):
+    x: Array  # (n,)
+    w: Array  # (limits,)
+
+
+class Sizes(NamedTuple):
+    """The sums of the magnitudes of the terms in each value and each entry of the gradient."""
+
+    values: Array
+    gradient: Array
+    spill: Array  # what an entry of the gradient is allowed besides
+
+
+class Report(NamedTuple):
+    point: Point
+    values: Array  # of the limits
+    gradient: Array  # of the Lagrangian
+    size: Sizes
+    objective: Array  # without the price of soft rows
+    feasible: Array
+    optimal: Array
+
+
+def origin(program: Program) -> Point:
+    return Point(jnp.zeros_like(program.q), jnp.zeros_like(program.limits.lower))
+
+
+def sizes(program: Program, q: Array, point: Point, tol: Tolerances) -> Sizes:
+    matrices, x, w = program.matrices, jnp.abs(point.x), jnp.abs(point.w)
+    unit, magnitudes = matrices.unit[: len(q)], matrices.magnitudes()
+    # A variable that the cost sends far away must not loosen the check of the others.
+    x += jnp.minimum(spill(x, unit, program, tol.spill), tol.most_spill / tol.check * program.grain)
+    own = dot(magnitudes.P, x) + jnp.abs(q)
+    gradient = own + magnitudes.forces(w)
+    share = where(own > 0, jnp.full_like(own, tol.cost_spill), tol.spill)
+    return Sizes(magnitudes.values(x, w), gradient, spill(gradient, reciprocal(unit), program, share))
+
+
+def spill(size: Array, unit: Array, program: Program, share: Array | float) -> Array:
+    """A share of the largest entry, but no more than the largest is in the caller's units.
+
+    If our units are not balanced, an entry may be small only for its unit, and gets far less.
+    """
+    trust = where(program.matrices.balanced, jnp.ones((), size.dtype), np.finfo(size.dtype).eps * 8)
+    ours, theirs = share * (trust * largest(size)), largest(size * unit) * reciprocal(unit)
+    return where(ours < theirs, ours, theirs)
+
+
+def is_origin(program: Program, basis: Array, x: Array, tol: Tolerances) -> Array:
+    """Whether `x` is nothing but round-off in `q`. No relative test could pass such an `x`."""
+    reach = largest(x)
+    negligible = reach <= tol.check * tol.spill * jnp.minimum(largest(program.q), program.one / tol.spill)
+    return when(
+        negligible,
+        lambda _: largest(where(is_held(basis), program.limits.input(basis), 0)) == 0,
+        jnp.bool(False),
+    )
+
+
+def verify(
+    program: Program, basis: Array, point: Point, tol: Tolerances, cost_size: Array | None = None
+) -> Report:
+    """Move `point` within its bounds and signs, and check the optimality conditions there."""
+    matrices, q, limits, fit = program
+    lower, upper, price = limits
+    x, w = point = _admissible(program, basis, point, tol)
+    values, (cost, gradient) = matrices.values(x, w), program.cost_and_gradient(x)
+    gradient, objective = gradient + matrices.forces(w), total(cost)
+    if fit is not None:
+        cost_size = jnp.abs(q) + jnp.sqrt(objective * _column_squares(program))
+    size = sizes(program, q if cost_size is None else cost_size, point, tol)
+
+    allowed = tol.check * size.values
+    inside = (values >= lower - allowed) & (values <= upper + allowed)
+    touching = jnp.abs(values - where(basis > 0, upper, lower)) <= allowed
+    complementary = inside & (touching | (basis == FREE) | (basis == PINNED))
+    if price is not None:
+        complementary |= (basis == 2) & (values >= upper - allowed)
+        complementary |= (basis == -2) & (values <= lower + allowed)
+    if (hard := program.hard) is not None:
+        inside |= ~hard
+    stationary = jnp.abs(gradient) <= tol.check * (size.gradient + size.spill)
+    optimal = every(complementary & (allowed < jnp.inf)) & every(stationary & (size.gradient < jnp.inf))
+    return Report(point, values, gradient, size, objective, every(inside), optimal)
+
+
+def _admissible(program: Program, basis: Array, point: Point, tol: Tolerances) -> Point:
+    """The nearest point that is finite, keeps bounds and signs, and that the caller can be given."""
+    limits, x, n = program.limits, point.x, len(program.q)
+    if x.dtype != tol.dtype:
+        info, unit = np.finfo(tol.dtype), program.matrices.unit[:n]
+        x = lax.reduce_precision(x * unit, info.nexp, info.nmant) * reciprocal(unit)
+    x = where((jnp.abs(x) < jnp.inf) & ~is_origin(program, basis, point.x, tol), x, 0)
+    w = clip(point.w, *limits.multiplier_interval(basis))
+    return Point(
+        clip(x, limits.lower[:n], limits.upper[:n]), where(is_held(basis), w, limits.input(basis))
+    )
+
+
+def _column_squares(program: Program) -> Array:
+    return largest(program.matrices.P, 1)

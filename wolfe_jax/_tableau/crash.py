@@ -1,0 +1,152 @@
+"""The starting basis, found by freeing the variables; and what that shows about `P`."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._ops import (
+    Square,
+    diagonal,
+    iota,
+    join,
+    largest,
+    one_hot,
+    pick,
+    put,
+    rarely,
+    repeat,
+    some,
+    square,
+    where,
+)
+from . import tableau as tb
+from .program import AT_LOWER, FREE, Matrices
+from .tableau import Tableau
+from .tolerances import Tolerances
+
+
+class Crash(NamedTuple):
+    T: Square
+    held: Array  # (n + m,): the variables that were not freed, the equalities that are held
+
+    def state(self, held_at: Array) -> Array:
+        """The states of the variables and equalities, with held variables in `held_at`."""
+        n = len(held_at)
+        return join(where(self.held[:n], held_at, FREE), where(self.held[n:], AT_LOWER, FREE))
+
+    def tableau(self, matrices: Matrices, held_at: Array, slots: int) -> Tableau:
+        """The tableau, with at least `slots` slots."""
+        T = self.T.grown(len(self.held) + slots)
+        return tb.with_slots(T, self.state(held_at), matrices.sizes[2], matrices.P.dtype)
+
+
+class Sweep(NamedTuple):
+    taken: Array  # positive where a pivot has been
+    put_off: Array  # whether a pivot was left for another sweep
+
+
+def all_held(matrices: Matrices, held_at: Array, slots: int) -> Tableau:
+    """The tableau before any pivot, with every variable held."""
+    n, m, k = matrices.sizes
+    T = _optimality_matrix(matrices, -1, n + m + slots)
+    return tb.with_slots(T, join(held_at, jnp.full(m, FREE, jnp.int32)), k, matrices.P.dtype)
+
+
+def crash(matrices: Matrices, tol: Tolerances) -> Crash:
+    """Free each variable that has curvature left, then hold each independent equality.
+
+    The pivots run down the diagonal of `[[P, A'], [A, 0]]` as symmetric sweeps, which need no rows.
+    A small pivot would magnify round-off until it looked like curvature, so it is put off to a
+    second sweep, and the equalities with it. By then a pivot need only stand clear of round-off.
+    """
+    n, m, _ = matrices.sizes
+    S = _optimality_matrix(matrices, 1, n + m)
+    none, one = jnp.zeros(S.size, tol.dtype), jnp.ones((), tol.dtype)
+    if tol.small <= tol.flat:
+        S, sweep = _sweep(S, n, m, None, tol.flat * one, tol)
+        return _signed(matrices, S, sweep.taken > 0)
+
+    def one_sweep(state: tuple[Square, Sweep, Array]) -> tuple[Square, Sweep, Array]:
+        S, last, least = state
+        S, sweep = _sweep(S, n, m, last.taken, least, tol)
+        return S, sweep, 4 * tol.noise * one
+
+    first = S, Sweep(none, jnp.bool(True)), tol.small * one
+    S, sweep, _ = repeat(lambda state: state[1].put_off, one_sweep, first)
+    return _signed(matrices, S, sweep.taken > 0)
+
+
+def _sweep(
+    S: Square, n: int, m: int, before: Array | None, least: Array, tol: Tolerances
+) -> tuple[Square, Sweep]:
+    """Take each pivot that was not taken `before`: a variable's if it exceeds `least`."""
+
+    def pivot(p: Array, column: Array, sweep: Sweep) -> tuple[tuple[Array, Array], Sweep]:
+        value, put_off = pick(column, p), sweep.put_off
+        sound = where(p < n, value > least, (-value > tol.flat) & ~put_off) if m else value > least
+        if before is not None:
+            sound &= pick(before, p) == 0
+            put_off |= ~sound & (value > tol.flat) & (least > tol.flat)
+        inverse = where(sound, 1 / value, 0)
+        # Less one at the pivot, the subtraction writes the pivot's own row and column.
+        column -= one_hot(len(column), p).astype(column.dtype)
+        return (column, column * inverse), Sweep(put(sweep.taken, p, jnp.abs(inverse)), put_off)
+
+    S, sweep = S.eliminate(n + m, pivot, Sweep(jnp.zeros(S.size, tol.dtype), jnp.bool(False)))
+    return S, sweep if before is None else sweep._replace(taken=sweep.taken + before)
+
+
+def _optimality_matrix(matrices: Matrices, sign: int, size: int) -> Square:
+    """`[[P, A'], [sign * A, 0]]`."""
+    n, m, _ = matrices.sizes
+    At = matrices.Ct[:, :m]
+    return square([(0, 0, matrices.P), *([(0, n, sign * At), (n, 0, At.T)] if m else [])], size)
+
+
+def _signed(matrices: Matrices, S: Square, swept: Array) -> Crash:
+    """The tableau of a swept matrix, whose swept diagonal entries are 2 too large."""
+    n, m, _ = matrices.sizes
+    variable, one = iota(S.size) < n, jnp.ones(S.size, matrices.P.dtype)
+    inputs, outputs = where(swept & variable, -1, one), where(swept | variable, one, -1)
+    return Crash(S.rescaled(where(swept, 2 * one, 0), inputs, outputs), (swept != variable)[: n + m])
+
+
+def amplification(matrices: Matrices, start: Crash, tol: Tolerances) -> Array:
+    """About the most that a variable can move for a unit error in the gradient.
+
+    Curvature that was too slight to free a variable, yet is more than round-off, has no bound.
+    """
+    n = len(matrices.P)
+    slack = start.T.diagonal()[:n]
+    slight = (slack > tol.residue) & (slack <= tol.flat)
+    return largest(where(start.held[:n], where(slight, jnp.full_like(slack, tol.eps**-2), 0), slack))
+
+
+def is_convex(matrices: Matrices, start: Crash, tol: Tolerances) -> Array:
+    """Whether `P` is semidefinite up to round-off.
+
+    The crash has proved it if it freed every variable. Otherwise `P` must be definite once
+    round-off is added to its diagonal, which elimination in any order decides stably.
+    """
+    P = matrices.P
+    n = len(P)
+
+    def eliminate(state: tuple[Square, Array, Array]) -> tuple[Square, Array, Array]:
+        S, p, definite = state
+        column = S.column(p)
+        pivot = pick(column, p)
+        return S.less((column * (1 / pivot), column)), p + 1, definite & (pivot > 0)
+
+    def with_round_off(_: Array) -> Array:
+        # A row that is nothing but round-off in the caller's units may have been scaled up.
+        unit = matrices.unit[:n]
+        rows = largest(P / unit[:, None]) / unit
+        noise = tol.noise * largest(rows)
+        shift = tol.indefinite * jnp.abs(diagonal(P))
+        shift += where(rows <= noise, n * noise * unit * unit, 0)
+        shifted = P + where(iota(n)[:, None] == iota(n), where(rows > 0, shift, 1), 0)
+        first = square([(0, 0, shifted)], n), where(some(rows > 0), 0, n), jnp.bool(True)
+        return repeat(lambda state: state[1] < n, eliminate, first)[2]
+
+    return rarely(some(start.held[:n]), with_round_off, jnp.bool(True))

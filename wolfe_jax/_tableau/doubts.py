@@ -1,0 +1,74 @@
+"""Reasons to distrust a point whose residuals pass.
+
+A residual is small beside the terms that it sums. That says little if the terms are needlessly
+large, or if the cost is so flat that a tiny gradient means a long way to go.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._ops import diagonal, every, extend, iota, largest, least, rarely, some, when, where
+from . import tableau as tb
+from .check import Report
+from .program import PINNED, Program, is_held
+from .tableau import Tableau
+from .tolerances import FAR, Tolerances
+
+
+def is_sharp(program: Program, report: Report, tol: Tolerances) -> Array:
+    """Whether the rows are met on the scale of their limits, and not merely on that of `x`."""
+    lower, upper, _ = program.limits
+    blur, grain = tol.eps * report.size.values, program.grain
+    blur = where(iota(len(blur)) < len(program.q), 0, blur)
+
+    def met(excess: Array, limit: Array) -> Array:
+        return excess + blur <= 100 * tol.check * jnp.maximum(jnp.abs(limit), grain)
+
+    sharp = met(report.values - upper, upper) & met(lower - report.values, lower)
+    return every(sharp if program.hard is None else sharp | ~program.hard)
+
+
+def is_near(program: Program, basis: Array, report: Report, tol: Tolerances) -> Array:
+    """Whether `x` is sharp, and at no far limit that the cost does not press it against."""
+
+    def examine(_: Array) -> Array:
+        w, limits = jnp.abs(report.point.w), program.limits
+        far = is_held(basis) & ~limits.equalities & (limits.input(basis) * basis.astype(w.dtype) >= FAR / 2 * program.one)
+        idle = w <= tol.check * (largest(w) + largest(program.q))
+        return is_sharp(program, report, tol) & ~some(far & idle)
+
+    return when(largest(report.point.x) > 30 * program.one, examine, jnp.bool(True))
+
+
+def is_determined(
+    program: Program,
+    tableau: Tableau,
+    report: Report,
+    amplification: Array,
+    accuracy: Any,
+    tol: Tolerances,
+) -> Array:
+    """Whether the round-off in the gradient could move `x` by no more than the share `accuracy`."""
+    matrices, q, limits, _ = program
+    n, reach = len(q), largest(report.point.x)
+    terms = where(is_held(tableau.basis[:n]), 0, report.size.gradient)
+    doubt = largest(tol.eps * (terms + reach) + jnp.abs(report.gradient))
+
+    def examine(_: Array) -> Array:
+        curved = diagonal(matrices.P) > tol.noise
+        low, high = limits.multiplier_interval(tableau.basis)
+        margin = jnp.minimum(report.point.w - low, high - report.point.w)
+        # No error in the curvature can move a pinned variable that has none.
+        margin = where((tableau.basis == PINNED) & ~extend(curved, len(margin)), jnp.inf, margin)
+        excess = 4 * doubt - tb.at_positions(tableau, matrices, margin)
+        slack = jnp.abs(tableau.T.diagonal())
+        if_released = where(excess > 0, excess / slack, 0)
+        move = where(tableau.held, if_released, where(iota(len(slack)) < n, doubt * slack, 0))
+        # An `x` of zero is measured against the least that the cost asks for.
+        pull = least(where(curved & (q != 0), jnp.abs(q), jnp.inf))
+        return largest(move) <= accuracy * (reach + where(pull < jnp.inf, pull / 100, 0))
+
+    suspect = report.optimal & (doubt * amplification > accuracy * reach)
+    return rarely(suspect, examine, jnp.bool(True))
