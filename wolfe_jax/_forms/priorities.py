@@ -66,7 +66,7 @@ def _limits(arrays: Arrays, xp: Any) -> dict[str, Any]:
     (n, _, k), given, dtype = sizes(arrays), with_infinities(arrays, xp), arrays["q"].dtype
     pairs = [("h_lower", "h", k)] + [("lb", "ub", n)] * ("lb" in arrays or "ub" in arrays)
     return {
-        name: _like_batch(arrays, (length,), dtype, xp) + given.get(name, absent)
+        name: _like_batch(arrays, (length,), dtype, xp) + xp.asarray(given.get(name, absent), dtype)
         for low, high, length in pairs
         for name, absent in ((low, -np.inf), (high, np.inf))
     }

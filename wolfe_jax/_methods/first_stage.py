@@ -8,7 +8,7 @@ from jax import Array
 from .._layout import Arrays, Fields
 from .._ops import Table, largest, put, rarely, repeat, some, tabulate, where
 from .._solution import Status
-from .._tableau import answer, check, crash, doubts, proofs, scaling
+from .._tableau import answer, check, convexity, crash, doubts, proofs, scaling
 from .._tableau import tableau as tb
 from .._tableau.answer import UNSETTLED, Checked
 from .._tableau.check import Point, Report
@@ -65,7 +65,7 @@ def prepare(arrays: Arrays, P: Array, tol: Tolerances) -> Prepared:
         scaling.row_weights(matrices),
         crash.amplification(matrices, start, tol),
         finite,
-        crash.is_convex(matrices, start, tol) if curved else jnp.bool(True),
+        convexity.is_convex(matrices, start, tol) if curved else jnp.bool(True),
     )
 
 

@@ -16,7 +16,7 @@ from .._tableau.answer import UNSETTLED
 from .._tableau.check import Point
 from .._tableau.crash import Crash
 from .._tableau.install import install
-from .._tableau.program import AT_LOWER, FREE, PINNED, Matrices, Program, from_arrays, is_held
+from .._tableau.program import AT_LOWER, FREE, PINNED, Limits, Matrices, Program, from_arrays, is_held
 from .._tableau.tolerances import Tolerances, tolerances
 from . import first_stage, least_squares, second_stage
 
@@ -92,18 +92,18 @@ def _attempt(
 ) -> Outcome:
     n, dtype, (wanted, spare) = len(program.q), program.q.dtype, _wanted(basis)
     # The units must not depend on the right-hand side.
-    none = jnp.full_like(inputs, jnp.inf)
-    bare = Program(program.matrices, jnp.zeros_like(program.q), program.limits._replace(lower=-none, upper=none))
+    level = where(is_held(wanted), jnp.zeros_like(inputs), jnp.inf)
+    bare = Program(program.matrices, jnp.zeros_like(program.q), Limits(-level, level, None))
     program = scaling.in_units(program, scaling.thorough(bare, number != 1))
     inputs /= program.matrices.unit
 
     hard = is_held(wanted) if program.hard is None else is_held(wanted) & program.hard
     matrices, mixed, _ = orthogonal.separated(program.matrices, hard, tol.residue, tol.residue)
     own = tolerances(dtype, n, None)
-    least = where(number < 2, jnp.asarray(own.pivot, dtype), own.noise * 10)
+    least = where(number < 2, jnp.asarray(own.pivot, dtype), own.residue)
     tableau = crash.all_held(matrices, jnp.full(n, PINNED, jnp.int32), slots)
-    tableau = install(tableau, matrices, wanted, spare, least)
-    x, w = refine.respond(matrices, tableau, program.q, mixed.of_inputs(inputs), 4).point
+    tableau = install(tableau, matrices, wanted, spare, least, own.noise)
+    x, w = refine.respond(matrices, tableau, program.q, mixed.of_inputs(inputs)).point
     point = Point(x, mixed.of_multipliers(w))
     return _checked(program, wanted, tableau.basis, inputs, point, tol)
 

@@ -199,11 +199,14 @@ def _edge(
     x, w = jnp.abs(response.point.x), jnp.abs(response.point.w)
     longest = largest(x)
     length = jnp.maximum(longest, largest(w))
-    smallest = jnp.maximum(tol.pivot * length, 2 * response.error)
+    smallest = jnp.maximum(tol.pivot * length, 2 * response.doubt)
 
     # The curvature is x'Px, in which an error in x shows only squared when it should be zero.
     bend = total(response.point.x * dot(matrices.P, response.point.x))
-    bend = where((bend > smallest * smallest) & (longest > smallest), bend, 0)
+    # An error along a flat direction shows less still. Then the mover's own output confirms it.
+    confirmed = jnp.abs(bend - jnp.abs(pick(response.outputs, event.mover))) < bend / 4
+    floor = where(confirmed, tol.pivot * length, smallest)
+    bend = where((bend > floor * floor) & (longest > smallest), bend, 0)
     spring = jnp.zeros_like(bend)
     if matrices.give is not None:
         spring = total(where(w > smallest, matrices.give * w * w, 0))

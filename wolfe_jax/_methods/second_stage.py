@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 
 from .._layout import Arrays
-from .._ops import choose, count_up, extend, join, largest, repeat, some, stage, where, widest
+from .._ops import choose, count_up, diagonal, extend, join, largest, repeat, some, stage, where, widest
 from .._solution import Status
-from .._tableau import answer, check, crash, doubts, orthogonal, proofs, scaling
+from .._tableau import answer, check, convexity, crash, doubts, orthogonal, proofs, scaling
 from .._tableau.answer import UNSETTLED, Checked
 from .._tableau.check import Point
 from .._tableau.install import install
@@ -34,17 +34,18 @@ _RESTORATIONS = 4  # after this many, all far limits are brought back at once
 class Tactic(NamedTuple):
     geometric: bool  # how to scale
     exacting: bool  # whether to pivot down to the round-off of the arithmetic, not of the data
+    daring: bool  # whether to trust curvature that is barely above it
     fine: bool  # whether pivots too may be that small
     afresh: bool  # whether to drop the basis of the attempt before
 
 
 _TACTICS = (  # one for each failure so far
-    Tactic(True, True, False, False),
-    Tactic(False, True, False, True),
-    Tactic(True, True, True, True),
-    Tactic(True, False, False, False),
-    Tactic(False, False, False, True),
-    Tactic(True, False, False, True),
+    Tactic(True, True, True, False, False),
+    Tactic(False, True, False, False, True),
+    Tactic(True, True, True, True, True),
+    Tactic(True, False, False, False, True),
+    Tactic(False, False, False, False, True),
+    Tactic(True, False, False, False, True),
 )
 
 
@@ -57,6 +58,7 @@ class Attempt(NamedTuple):
     ray: Array
     farkas: Array
     left_out: tuple[Array, Array]  # the far lower and upper limits
+    shift: Array  # the share of its diagonal that makes `P` semidefinite
     restorations: Array
     pivots: Array
     deadline: Array  # the pivot at which an exacting tactic is given up
@@ -88,11 +90,11 @@ def slots(arrays: Arrays, fit_rows: int = 0) -> int:
     return min(k, n + (_MOST_SLOTS if "quadratic_penalty" in arrays else 0)) + fit_rows
 
 
-def rebuild(program: Program, basis: Array, slots: int, least: Array | float) -> Tableau:
+def rebuild(program: Program, basis: Array, slots: int, *least: Array | float) -> Tableau:
     """A tableau for `basis`, or for what is nonsingular in it, made from the data alone."""
     empty = crash.all_held(program.matrices, nearest_bound(program), slots)
     wanted = possible_basis(program, basis)
-    return install(empty, program.matrices, wanted, program.limits.equalities, least)
+    return install(empty, program.matrices, wanted, program.limits.equalities, *least)
 
 
 def solve(
@@ -103,7 +105,9 @@ def solve(
     def begin() -> Attempt:
         zero, unknown = jnp.int32(0), jnp.int32(UNSETTLED)
         found = answer.unchecked(program), unknown, *check.origin(program), _far_limits(program)
-        counts = zero, pivots, pivots + _patience(program), zero, zero
+        P = program.matrices.P
+        shift = convexity.least_shift(P, tol) if P.dtype != tol.dtype else jnp.zeros((), P.dtype)
+        counts = shift, zero, pivots, pivots + _patience(program), zero, zero
         return Attempt(basis.astype(jnp.int32), *found, *counts, unknown)
 
     def attempt(last: Attempt) -> Attempt:
@@ -142,10 +146,11 @@ def _tolerances(program: Program, last: Attempt, tol: Tolerances) -> Tolerances:
     # Without curvature an error in a multiplier moves nothing further than a neighbouring vertex.
     curved = (largest(largest(program.matrices.P)) > 0) | (program.matrices.give is not None)
     return tol._replace(
-        slope=by(tactic.exacting & curved, own.noise, min(tol.slope, max(own.slope, tol.eps))),
-        curvature=by(tactic.exacting, own.noise, tol.noise),
+        slope=where(curved, by(tactic.exacting, own.noise / 4, max(own.residue, tol.eps)), min(tol.slope, max(own.slope, tol.eps))),
+        curvature=where(tactic.daring, own.eps, by(tactic.exacting, own.noise, tol.noise)),
         pivot=by(tactic.fine, max(own.pivot / 100, own.noise), max(own.pivot, tol.pivot / 10)),
         cost_spill=by(tactic.exacting, 0, own.check * own.spill / tol.check),
+        origin=by(tactic.exacting, 0, tol.noise),
         stale=max(own.stale, tol.stale / 100),
     )
 
@@ -157,9 +162,16 @@ def _set_out(program: Program, last: Attempt, slots: int, tol: Tolerances) -> tu
     worked, mixed = _well_separated(given, last, tol)
     # Without its linear cost the problem is bounded, and has the same feasible points.
     worked = worked._replace(q=where(last.claim == UNSETTLED, given.q, 0))
+    if dtype != tol.dtype:
+        # Rounded to float32, a singular P is a little indefinite, and an exacting walk would cycle.
+        P = given.matrices.P
+        P = convexity.plus_diagonal(P, where(tactic.exacting, last.shift * diagonal(P), 0))
+        worked = worked._replace(matrices=worked.matrices._replace(P=P))
 
     own = tolerances(dtype, len(program.q), None)
-    tableau = rebuild(worked, last.basis, slots, where(tactic.fine, jnp.asarray(own.noise * 10, dtype), own.pivot))
+    usual = jnp.asarray(own.pivot, dtype)
+    least = where(tactic.fine, own.residue, usual), where(tactic.daring, 2 * own.eps, usual)
+    tableau = rebuild(worked, last.basis, slots, *least)
     widths = long_form.lots(len(last.basis), last.number, dtype)
     course = Course(jnp.zeros_like(program.q), widths, jnp.zeros((), dtype))
     long_ago = jnp.asarray(-(float(jnp.finfo(dtype).max) ** 0.5), dtype)
@@ -184,7 +196,7 @@ def _well_separated(given: Program, last: Attempt, tol: Tolerances) -> tuple[Pro
 
 def _follow(setup: Setup, start: Walk, last: Attempt, most_pivots: int, tol: Tolerances) -> Walk:
     tol = _tolerances(setup.given, last, tol)
-    may_cycle = tol.slope < 1e-12
+    may_cycle = tol.slope < tolerances(tol.slope.dtype, 0, None).slope
     most = where(may_cycle, jnp.minimum(last.deadline, most_pivots), most_pivots)
     return repeat(
         lambda walk: walk.outcome == long_form.RUNNING,
@@ -204,12 +216,13 @@ def _judge(setup: Setup, walk: Walk, last: Attempt, most_pivots: int, tol: Toler
     probing = last.claim != UNSETTLED
 
     left_out, restores = _still_left_out(given, walk, last, tol)
-    optimal = arrived & report.optimal & ~probing
+    optimal = arrived & report.optimal & ~probing & ~doubts.rests_on_round_off(given, report, tol)
     claim = where(on_ray & proofs.is_descent_ray(given, walk.ray.x, tol), Status.UNBOUNDED, UNSETTLED)
     claim = where(probing, last.claim, where(optimal, Status.OPTIMAL, claim))
     claims = claim != last.claim
 
-    failed = ~claims & ~restores & (outcome != long_form.STALE)
+    stale = (outcome == long_form.STALE) & (walk.pivots > last.pivots)
+    failed = ~claims & ~restores & ~stale
     failures = last.failures + failed.astype(jnp.int32)
     hopeless = (failures >= len(_TACTICS)) | (last.number >= MOST_REBUILDS)
     status = where(hopeless, Status.INACCURATE, UNSETTLED)
@@ -221,6 +234,7 @@ def _judge(setup: Setup, walk: Walk, last: Attempt, most_pivots: int, tol: Toler
     ):
         status = where(condition, result, status)
 
+    patience = _patience(given)
     best = answer.less_violating(last.best, answer.checked(given, report, basis), optimal)
     attempt = Attempt(
         basis,
@@ -229,9 +243,10 @@ def _judge(setup: Setup, walk: Walk, last: Attempt, most_pivots: int, tol: Toler
         where(claims, answer.normalized(walk.ray.x * unit[: len(given.q)]), last.ray),
         answer.normalized(farkas * reciprocal(unit)),
         left_out,
+        last.shift,
         last.restorations + restores.astype(jnp.int32),
         walk.pivots,
-        where(outcome == long_form.STALE, last.deadline, walk.pivots + _patience(given)),
+        where(stale, last.deadline - patience // 20, walk.pivots + patience),
         failures,
         last.number + 1,
         status,

@@ -109,7 +109,7 @@ def _polished(
     tableau = prepared.start.tableau(matrices, jnp.full(n, PINNED, jnp.int32), min(n, k))
     tableau = install(tableau, matrices, basis, limits.equalities, tol.pivot)
     inputs = where(tableau.basis == PINNED, extend(point.x, len(basis)), limits.input(tableau.basis))
-    return refine.respond(matrices, tableau, q, inputs, 3).point, tableau
+    return refine.respond(matrices, tableau, q, inputs).point, tableau
 
 
 def _general_form(program: Program, given: Arrays) -> GeneralForm:

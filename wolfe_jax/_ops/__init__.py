@@ -11,6 +11,7 @@ from .arrays import (
     dot,
     every,
     extend,
+    gram,
     join,
     largest,
     largest_index,
@@ -31,7 +32,7 @@ from .elementary import choose, clip, iota, pick, take, where
 from .form import Square, Table, widest
 
 __all__ = [
-    "Square", "Table", "best", "choose", "clip", "count_up", "diagonal", "dot", "either", "every", "extend",
+    "Square", "Table", "best", "choose", "clip", "count_up", "diagonal", "dot", "either", "every", "extend", "gram",
     "iota", "join", "largest", "largest_index", "least", "one_hot", "pick", "put", "put_if",
     "rarely", "repeat", "rescale", "rows_as_columns", "settle", "shortcut", "some", "spread",
     "square", "stage", "tabulate", "take", "total", "when", "where", "widest",

@@ -54,8 +54,13 @@ def largest_index(mask: Array) -> Array:
 
 
 def dot(X: Array, Y: Array) -> Array:
-    """A product of matrices and vectors, in full precision on every platform."""
+    """A matrix times a vector, or the reverse, in full precision on every platform."""
     return current().dot(X, Y)
+
+
+def gram(R: Array) -> Array:
+    """`R'R`."""
+    return current().gram(R)
 
 
 def one_hot(length: int, index: Array) -> Array:

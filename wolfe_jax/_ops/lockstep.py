@@ -86,6 +86,10 @@ def dot(X: Array, Y: Array) -> Array:
     return lax.dot(X, Y, precision="highest")
 
 
+def gram(R: Array) -> Array:
+    return dot(R.T, R)
+
+
 def one_hot(length: int, index: Array) -> Array:
     return iota(length) == index
 

@@ -48,10 +48,19 @@ def sizes(program: Program, q: Array, point: Point, tol: Tolerances) -> Sizes:
     unit, magnitudes = matrices.unit[: len(q)], matrices.magnitudes()
     # A variable that the cost sends far away must not loosen the check of the others.
     x += jnp.minimum(spill(x, unit, program, tol.spill), tol.most_spill / tol.check * program.grain)
+    if tol.origin is not None:
+        floor = tol.origin * jnp.minimum(largest(q), program.one)
+        x += where(largest(point.x) <= floor, floor / tol.check, 0)
     own = dot(magnitudes.P, x) + jnp.abs(q)
     gradient = own + magnitudes.forces(w)
     share = where(own > 0, jnp.full_like(own, tol.cost_spill), tol.spill)
-    return Sizes(magnitudes.values(x, w), gradient, spill(gradient, reciprocal(unit), program, share))
+    besides = spill(gradient, reciprocal(unit), program, share)
+    if matrices.give is not None:
+        # Where nothing pulls, all multipliers are round-off: at least that of the softest row.
+        softest = largest(matrices.give)
+        pull = where(softest > 0, np.finfo(x.dtype).eps / tol.check * largest(x) / softest, 0)
+        besides += where(own > 0, 0, pull)
+    return Sizes(magnitudes.values(x, w), gradient, besides)
 
 
 def spill(size: Array, unit: Array, program: Program, share: Array | float) -> Array:

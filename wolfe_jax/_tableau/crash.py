@@ -1,4 +1,4 @@
-"""The starting basis, found by freeing the variables; and what that shows about `P`."""
+"""The starting basis, found by freeing the variables."""
 
 from typing import NamedTuple
 
@@ -7,16 +7,13 @@ from jax import Array
 
 from .._ops import (
     Square,
-    diagonal,
     iota,
     join,
     largest,
     one_hot,
     pick,
     put,
-    rarely,
     repeat,
-    some,
     square,
     where,
 )
@@ -121,32 +118,3 @@ def amplification(matrices: Matrices, start: Crash, tol: Tolerances) -> Array:
     slack = start.T.diagonal()[:n]
     slight = (slack > tol.residue) & (slack <= tol.flat)
     return largest(where(start.held[:n], where(slight, jnp.full_like(slack, tol.eps**-2), 0), slack))
-
-
-def is_convex(matrices: Matrices, start: Crash, tol: Tolerances) -> Array:
-    """Whether `P` is semidefinite up to round-off.
-
-    The crash has proved it if it freed every variable. Otherwise `P` must be definite once
-    round-off is added to its diagonal, which elimination in any order decides stably.
-    """
-    P = matrices.P
-    n = len(P)
-
-    def eliminate(state: tuple[Square, Array, Array]) -> tuple[Square, Array, Array]:
-        S, p, definite = state
-        column = S.column(p)
-        pivot = pick(column, p)
-        return S.less((column * (1 / pivot), column)), p + 1, definite & (pivot > 0)
-
-    def with_round_off(_: Array) -> Array:
-        # A row that is nothing but round-off in the caller's units may have been scaled up.
-        unit = matrices.unit[:n]
-        rows = largest(P / unit[:, None]) / unit
-        noise = tol.noise * largest(rows)
-        shift = tol.indefinite * jnp.abs(diagonal(P))
-        shift += where(rows <= noise, n * noise * unit * unit, 0)
-        shifted = P + where(iota(n)[:, None] == iota(n), where(rows > 0, shift, 1), 0)
-        first = square([(0, 0, shifted)], n), where(some(rows > 0), 0, n), jnp.bool(True)
-        return repeat(lambda state: state[1] < n, eliminate, first)[2]
-
-    return rarely(some(start.held[:n]), with_round_off, jnp.bool(True))

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._ops import diagonal, every, extend, iota, largest, least, rarely, some, when, where
+from .._ops import diagonal, dot, every, extend, iota, largest, least, rarely, some, total, when, where
 from . import tableau as tb
 from .check import Report
 from .program import PINNED, Program, is_held
@@ -40,6 +40,15 @@ def is_near(program: Program, basis: Array, report: Report, tol: Tolerances) -> 
         return is_sharp(program, report, tol) & ~some(far & idle)
 
     return when(largest(report.point.x) > 30 * program.one, examine, jnp.bool(True))
+
+
+def rests_on_round_off(program: Program, report: Report, tol: Tolerances) -> Array:
+    """Whether all that stops `x` from going further is curvature that may be round-off."""
+    matrices, (x, w) = program.matrices, report.point
+    size, magnitudes = jnp.abs(x), matrices.magnitudes()
+    flat = total(x * dot(matrices.P, x)) <= tol.noise * total(size * dot(magnitudes.P, size))
+    pull = -total(x * (program.q + matrices.forces(w)))
+    return flat & (pull > 1e-3 * total(size * jnp.abs(program.q))) & some(x * program.q != 0) & some(size * diagonal(matrices.P) > 0)
 
 
 def is_determined(

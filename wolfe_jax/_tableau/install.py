@@ -22,13 +22,14 @@ class Pivot(NamedTuple):
 
 
 def install(
-    tableau: Tableau, matrices: Matrices, wanted: Array, equalities: Array, least: Any
+    tableau: Tableau, matrices: Matrices, wanted: Array, equalities: Array, least: Any, least_curvature: Any = None
 ) -> Tableau:
     """Pivot to the basis `wanted`, or as near as pivots larger than `least` allow.
 
     Rows go first and then the variables, the most curved first. A limit with too little
     curvature of its own is exchanged together with the one it is coupled to most. Last, any of
     the `equalities` that the basis leaves out is held too, if it is independent of the rest.
+    A variable that is freed on its own may have as little as `least_curvature`, if that is given.
     """
     n, m, _ = matrices.sizes
     limit = iota(len(wanted))
@@ -38,8 +39,8 @@ def install(
 
     def step(state: tuple[Tableau, Array]) -> tuple[Tableau, Array]:
         tableau, urgency = state[0].end_of_step(), state[1]
-        rank, mine = _next_limit(tableau, urgency, n, least)
-        pivot = _pivot_for(tableau, matrices, urgency, rank, mine, wanted, least)
+        rank, mine = _next_limit(tableau, urgency, n)
+        pivot = _pivot_for(tableau, matrices, urgency, rank, mine, wanted, (least, least if least_curvature is None else least_curvature))
         used = pivot.own.limit != EMPTY
         tableau = shortcut(
             used & ~pivot.releasing & (pivot.partner == EMPTY),
@@ -56,10 +57,11 @@ def install(
     return settle(lambda state: some(state[1] > 0), step, start)[0]
 
 
-def _next_limit(tableau: Tableau, urgency: Array, n: int, least: Any) -> tuple[Array, Array]:
+def _next_limit(tableau: Tableau, urgency: Array, n: int) -> tuple[Array, Array]:
     def most_curved(_: Array) -> Array:
         curvature = jnp.abs(tableau.T.diagonal()[:n])
-        return best(where(urgency[:n] == _VARIABLE, where(curvature > 0, curvature, 0) + least, 0))[1]
+        tiny = float(jnp.finfo(curvature.dtype).tiny) ** 0.5
+        return best(where(urgency[:n] == _VARIABLE, where(curvature > tiny, curvature, tiny), 0))[1]
 
     rank, limit = best(urgency)
     return rank, when(rank == _VARIABLE, most_curved, limit)
@@ -72,8 +74,9 @@ def _pivot_for(
     rank: Array,
     limit: Array,
     wanted: Array,
-    least: Any,
+    smallest: tuple[Any, Any],
 ) -> Pivot:
+    least, least_curvature = smallest
     resident = sum(matrices.sizes[:2])
     own = tb.entry_of(tableau, matrices, limit, tb.position_of(tableau, matrices, limit))
     releasing = is_held(pick(tableau.basis, limit))
@@ -83,7 +86,7 @@ def _pivot_for(
     possible = (rank > 0) & (own.position != EMPTY) & ((rank > _SPARE) | ~releasing)
     paired = possible & (strength > least) & (own.diagonal < 0.1 * strength)
     return Pivot(
-        tb.only_if(paired | (possible & (own.diagonal > least)), own),
+        tb.only_if(paired | (possible & where(releasing, own.diagonal > least_curvature, own.diagonal > least)), own),
         where(rank > _SPARE, pick(wanted, limit), AT_LOWER),
         releasing,
         where(paired, partner, EMPTY),

@@ -5,34 +5,51 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._ops import count_up, dot, largest, where
+from .._ops import dot, largest, repeat, where
 from . import tableau as tb
 from .check import Point
 from .program import Matrices, is_held
 from .tableau import Tableau
 
 
+_MOST_CORRECTIONS = 8
+
+
 class Response(NamedTuple):
     point: Point
     outputs: Array  # for each limit
-    error: Array  # the size of the last correction
+    error: Array  # of the tableau's own answer: the size of the first correction to it
+    doubt: Array  # the size of the last
 
 
-def respond(
-    matrices: Matrices, tableau: Tableau, q: Array, inputs: Array, corrections: int = 2
-) -> Response:
+class _Progress(NamedTuple):
+    point: Point
+    values: Array
+    error: Array
+    change: Array
+    number: Array
+    converging: Array
+
+
+def respond(matrices: Matrices, tableau: Tableau, q: Array, inputs: Array) -> Response:
     """The basic point for a linear cost `q` and the limits' `inputs`, by iterative refinement."""
-    held, n = is_held(tableau.basis), len(q)
+    held, n, eps = is_held(tableau.basis), len(q), float(jnp.finfo(q.dtype).eps)
 
-    def correct(_: Array, state: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
-        (x, w), values, _ = state
+    def correct(last: _Progress) -> _Progress:
+        (x, w), number = last.point, last.number
         gradient = dot(matrices.P, x) + q + matrices.forces(w)
-        change = tb.respond(tableau, gradient, tb.at_positions(tableau, matrices, inputs - values))
+        gaps = tb.at_positions(tableau, matrices, inputs - last.values)
+        change = tb.respond(tableau, gradient, gaps)
         x = where(held[:n], inputs[:n], x + change[:n])
         w = where(held, w + tb.at_limits(tableau, matrices, change), w)
-        return Point(x, w), matrices.values(x, w), largest(change)
+        size = largest(change)
+        # Each correction shrinks the error by about as much as the one before did.
+        gains = (size < last.change / 2) & (size * size > eps / 16 * last.change * largest(x))
+        converging = (number == 0) | (gains & (number + 1 < _MOST_CORRECTIONS))
+        error = where(number == 1, size, last.error)
+        return _Progress(Point(x, w), matrices.values(x, w), error, size, number + 1, converging)
 
     zeros = jnp.zeros_like(inputs)
-    first = Point(zeros[:n], where(held, 0, inputs)), zeros, zeros[0]
-    point, values, error = count_up(corrections, correct, first)
-    return Response(point, where(held, point.w, values), error)
+    start = Point(zeros[:n], where(held, 0, inputs)), zeros, zeros[0], zeros[0]
+    end = repeat(lambda last: last.converging, correct, _Progress(*start, jnp.int32(0), jnp.bool(True)))
+    return Response(end.point, where(held, end.point.w, end.values), end.error, end.change)

@@ -9,6 +9,7 @@ from .._ops import (
     count_up,
     diagonal,
     dot,
+    gram,
     join,
     largest,
     least,
@@ -25,13 +26,13 @@ from .tolerances import dust
 
 _GEOMETRIC_ROUNDS = 24
 _MAX_NORM_ROUNDS = 3
-_LEAST_GIVE = 2.0**-10
+_LEAST_GIVE = 2.0**-20
 
 
 def curvature_matrix(arrays: Arrays) -> Array:
     """The symmetric `P` of a problem, however its cost was given."""
     if "R" in arrays:
-        return dot(rows_as_columns([arrays["R"]]), arrays["R"])
+        return gram(arrays["R"])
     if "P" in arrays:
         return arrays["P"] / 2 + arrays["P"].T / 2
     return jnp.zeros(2 * arrays["q"].shape, arrays["q"].dtype)
@@ -97,8 +98,11 @@ def thorough(program: Program, geometric: Array) -> Array:
     balance = _two_to(gap / 2)
     if matrices.give is not None:
         # Stiff rows are pivoted on together with a variable, which does not square their angles.
-        stiffest = least(where(matrices.give > 0, matrices.give / (unit * unit), jnp.inf))
-        balance = where(some(q != 0), balance, power_of_two(jnp.sqrt(stiffest / _LEAST_GIVE)))
+        counts = join(jnp.zeros(n, bool), largest(Ct) > 0) & ((lower > -jnp.inf) | (upper < jnp.inf))
+        give = where(counts, matrices.give / (unit * unit), 0)
+        stiffest = least(where(give > 0, give, jnp.inf))
+        typical = where(geometric, largest(give), jnp.minimum(largest(give), stiffest / _LEAST_GIVE))
+        balance = where(some(q != 0), balance, power_of_two(jnp.sqrt(typical)))
     return unit * where(some(curvature > 0), 1, balance)
 
 

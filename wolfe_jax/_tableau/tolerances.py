@@ -24,6 +24,8 @@ class Tolerances(NamedTuple):
     cost_spill: Any
     """`spill` for an entry of the gradient that has a cost of its own, which a high price on
     another variable must not drown."""
+    origin: Any
+    """An `x` below this share of the cost is round-off, and so are limits that small; or None."""
     unrefined: float
     """The share of `check` that an answer must meet to do without a step of refinement."""
     noise: float
@@ -75,6 +77,7 @@ def tolerances(dtype: DTypeLike, n: int, check: float | None) -> Tolerances:
         spill=0.1 if single else 1e-4,
         most_spill=max(1e-4 if single else 1e-8, check),
         cost_spill=0.0,
+        origin=None,
         unrefined=1.0 if single else 1e-3,
         noise=noise,
         residue=noise if single else 16 * noise,

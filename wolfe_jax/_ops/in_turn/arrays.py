@@ -40,6 +40,16 @@ def dot(X: Array, Y: Array) -> Array:
     return lax.dot(X, Y, precision="highest")
 
 
+def gram(R: Array) -> Array:
+    # XLA hands a product of two matrices to a library.
+    n, table = R.shape[1], tabulate(R)
+
+    def add_row(j: Array, P: Array) -> Array:
+        return put(P, j, table.times(pick(R, j, 1), n))
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(n), add_row, jnp.zeros((n, n), R.dtype))
+
+
 def one_hot(length: int, index: Array) -> Array:
     # LLVM would compare integers in 64 bits. Eight of those need AVX-512, which slows the clock.
     if length >= 2**24:
