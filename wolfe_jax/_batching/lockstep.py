@@ -21,7 +21,7 @@ DEVICE_BYTES = 2**31
 
 # The copies of the tableau and of the other arrays that are alive at once in each stage, as
 # `benchmarks.gpu_check` measures them in the compiled code.
-_COPIES = {False: (6, 6), True: (8, 12)}
+_COPIES = {False: (4, 4), True: (8, 12)}
 _LEAST_TILE, _TILES = 32, 64  # of the second stage
 
 

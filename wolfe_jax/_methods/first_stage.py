@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._layout import Arrays, Fields
-from .._ops import Table, largest, put, rarely, repeat, some, tabulate, where
+from .._ops import Table, largest, put, rarely, repeat, some, tabulate, when, where
 from .._solution import Status
 from .._tableau import answer, check, convexity, crash, doubts, proofs, scaling
 from .._tableau import tableau as tb
@@ -129,7 +129,7 @@ def _cheaper_bound(program: Program, start: Crash) -> Array:
 def _round(setting: Setting, amplification: Array, last: Round) -> Round:
     """Pivot and check. A later round first corrects the point by the residuals."""
     program, tol, tableau, refined = setting.program, setting.tol, last.tableau, last.number > 0
-    values = rarely(refined, lambda v: corrected(program, tableau, v, *last.residuals), last.values)
+    values = when(refined, lambda v: corrected(program, tableau, v, *last.residuals), last.values)
     size = largest(variables(program, tableau, values))
     # Before the first refinement, small violations are more likely round-off than real.
     share = where(refined, jnp.full_like(size, tol.check * tol.spill), 10 * tol.check * tol.unrefined)

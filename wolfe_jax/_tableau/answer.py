@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._layout import Fields, split_limits
-from .._ops import choose, diagonal, dot, every, largest, rarely, some, total, where
+from .._ops import choose, diagonal, dot, every, largest, some, total, when, where
 from .._solution import Status
 from .check import Report
 from .program import Program, reciprocal
@@ -127,4 +127,4 @@ def _without_cancellation(program: Program, x: Array, cost: Array) -> Array:
         rest = dot(rough_P, x - rough_x) + dot(P - rough_P, x)
         return total(x * ((dot(rough_P, rough_x) + rest) / 2 + program.q))
 
-    return rarely(reach * reach > 100 * jnp.abs(cost), split, cost)
+    return when(reach * reach > 100 * jnp.abs(cost), split, cost)
