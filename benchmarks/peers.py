@@ -30,7 +30,10 @@ def spelled_out(problems):
 
 
 def daqp_runner(problems):
-    """Calls `daqp.solve` on each problem from Python, and returns its results."""
+    """Calls DAQP on each problem from Python, and returns its results.
+
+    If the batch shares its matrices, DAQP sets up once, as we do.
+    """
     p = spelled_out(problems)
     count, n = p["q"].shape
     bounds = n if np.isfinite([p["lb"], p["ub"]]).any() else 0
@@ -40,7 +43,29 @@ def daqp_runner(problems):
     kinds[:, bounds + p["h"].shape[1] :] = _EQUALITY
     arrays = p["P"], p["q"], np.hstack([p["G"], p["A"]]), upper, lower, kinds
     calls = [[np.array(X[i], order="C") for X in arrays] for i in range(count)]
-    return lambda: [daqp.solve(*call) for call in calls]
+    if any(problems[name].ndim > 2 for name in "PGA" if name in problems):
+        return lambda: [daqp.solve(*call) for call in calls]
+    model = daqp.Model()
+    model.setup(*(X.copy() for X in calls[0]))
+
+    def again(_, q, __, upper, lower, kinds):
+        model.update(f=q, bupper=upper, blower=lower, sense=kinds)
+        *answer, info = model.solve()
+        return *answer, info | dict(setup_time=0)
+
+    return lambda: [again(*call) for call in calls]
+
+
+def daqp_hierarchy_runner(p, priority):
+    """The same for `problems.ranked`. DAQP's first level, which is hard, has the bounds."""
+    n = len(p["P"])
+    ends = (n + np.cumsum(np.bincount(priority))).astype(np.intc)
+    kinds = np.zeros(ends[-1], np.intc)
+    calls = [
+        (p["P"], q, G, np.r_[p["ub"], h], np.r_[p["lb"], lower.clip(min=-1e30)])
+        for q, G, h, lower in zip(p["q"], p["G"], p["h"], p["h_lower"], strict=True)
+    ]
+    return lambda: [daqp.solve(*call, kinds.copy(), break_points=ends) for call in calls]
 
 
 def daqp_own_clock(results):

@@ -78,3 +78,39 @@ def in_other_units(rng, problems, variables=4, rows=6, cost=9, base=10.0):
         lb=p["lb"] / d,
         ub=p["ub"] / d,
     ), d
+
+
+def ranked(rng, batch, n):
+    """Three levels of tasks and limits under hard rows and bounds, and the rows' priorities.
+
+    A level has n / 2 rows, so the later ones conflict with the earlier. In many problems a level is
+    rank-deficient, or has a row that is opposite to another.
+    """
+    each = max(2, n // 2)
+    priority = np.r_[np.zeros(n // 3, int), np.repeat([1, 2, 3], each)]
+    hard, k = priority == 0, len(priority)
+    G, h = rng.standard_normal((batch, k, n)), 2 * rng.standard_normal((batch, k))
+    for first in range(hard.sum(), k, each):
+        last, some = first + each - 1, rng.random((2, batch, 1)) < 0.35
+        mix = times(G[:, first:last].swapaxes(1, 2), rng.standard_normal((batch, each - 1)))
+        G[:, last] = np.where(some[0], mix, G[:, last])
+        G[:, first] = np.where(some[1], -G[:, rng.integers(k)], G[:, first])
+    width = np.where(hard, np.inf, rng.choice([0, 0, 0, 1, np.inf], (batch, k)))
+    h = np.where(hard, abs(h), h)
+    limits = dict(G=G, h=h, h_lower=h - width, lb=-np.ones(n), ub=np.ones(n))
+    return dict(P=np.eye(n), q=rng.standard_normal((batch, n)), **limits), priority
+
+
+def with_slacks(p):
+    """A batch with `penalty` and `quadratic_penalty` on upper limits, as slack variables."""
+    (count, k, n), slack = p["G"].shape, np.eye(p["G"].shape[1])
+    P = np.zeros((*p["P"].shape[:-2], n + k, n + k))
+    P[..., :n, :n], P[..., n:, n:] = p["P"], slack * p["quadratic_penalty"]
+    return dict(
+        P=P,
+        q=np.hstack([p["q"], np.broadcast_to(p["penalty"], (count, k))]),
+        G=np.concatenate([p["G"], np.broadcast_to(-slack, (count, k, k))], 2),
+        h=p["h"],
+        lb=np.r_[p["lb"], np.zeros(k)],
+        ub=np.r_[p["ub"], np.full(k, np.inf)],
+    )

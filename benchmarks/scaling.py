@@ -1,18 +1,13 @@
-"""Time against the size of the problem and of the batch, and the pivot update against the cache."""
+"""Time against the size of the problem and of the batch."""
 
 import argparse
 
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
-from jax import lax
-
-from wolfe_jax._pivoting.tableau import subtract_products
-from wolfe_jax._pivoting.xla import as_one_kernel
 
 from . import peers, timing, workloads
 
-SIZES = 3, 5, 13, 21, 50, 100
+SIZES = 3, 5, 13, 21, 50, 100, 200, 300
 BATCHES = 1, 10, 100, 1000, 10_000
 HEADER = "µs", "DAQP from Python, µs", "Ratio"
 
@@ -24,28 +19,6 @@ def against_daqp(label, problems):
     return label, np.median(ours), np.median(daqp), np.median(daqp / ours)
 
 
-def update_rate(size=64, backlog=8, passes=2000):
-    """Nanoseconds per entry of a pass that subtracts a full backlog, and of a plain copy."""
-    T, vectors = np.ones((size, size)), np.full((2, backlog, size, 1), 1e-3)
-
-    @jax.jit
-    def update(T, vectors):
-        def one_pass(_, T):
-            return subtract_products(T, list(vectors[0]), list(vectors[1]))
-
-        return as_one_kernel(lambda: lax.fori_loop(0, passes, one_pass, T))
-
-    source, target = np.ones((2, 4 * size * size))
-    runners = dict(
-        update=lambda: update(T, vectors),
-        copy=lambda: [np.copyto(target, source) for _ in range(passes // 4)],
-    )
-    ours, copy = (
-        np.median(t) / passes / size**2 * 1e9 for t in timing.take_turns(runners).values()
-    )
-    print(f"A pass of {backlog} pivots takes {ours:.2f} ns an entry; a cached copy, {copy:.2f} ns")
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--plot", metavar="FILE.png")
@@ -53,7 +26,8 @@ def main():
     timing.set_up()
     rng = np.random.default_rng(0)
     sized = (
-        against_daqp(n, workloads.dense(rng, 20_000 // n**2 + 30, n, n // 4, 2 * n)) for n in SIZES
+        against_daqp(n, workloads.dense(rng, 20_000 // n**2 + 1000 // n + 3, n, n // 4, 2 * n))
+        for n in SIZES
     )
     by_size = timing.table(("Variables", *HEADER), sized, (3,))
     batches = (against_daqp(size, workloads.dense_small(rng, size)) for size in BATCHES)
@@ -61,7 +35,6 @@ def main():
     timing.table(
         ("Rows", *HEADER), (against_daqp(k, workloads.arm(rng, 256, k)) for k in (400, 4000))
     )
-    update_rate()
     if args.plot:
         _, panels = plt.subplots(1, 2, figsize=(8, 3.4), layout="constrained")
         for axes, rows, label in zip(

@@ -1,4 +1,7 @@
-"""Time both methods beside DAQP and qpax on the nine workloads, checking the answers."""
+"""Time both methods beside DAQP and qpax on the nine workloads, checking the answers.
+
+On a machine with a GPU, `gpu` is run instead.
+"""
 
 import argparse
 import time
@@ -6,7 +9,7 @@ import time
 import matplotlib.pyplot as plt
 import numpy as np
 
-from . import peers, timing
+from . import gpu, peers, timing
 from .verify import times
 from .workloads import WORKLOADS, make
 
@@ -77,6 +80,8 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--plot", metavar="FILE.png")
     args = parser.parse_args()
+    if gpu.is_present():
+        return gpu.run(args.names, args.seed)
     timing.set_up()
     rows = timing.table(
         HEADER, (measure(name, args.seed) for name in args.names), (1, 3, 4, 5, 6, 7, 8)

@@ -14,6 +14,7 @@ import wolfe_jax
 from wolfe_jax import Status, reference
 
 from . import problems as families
+from . import stress_forms
 from .verify import gave_up, is_proved, times
 
 SHAPES = (5, 2, 8), (16, 4, 24)
@@ -94,6 +95,10 @@ def main():
             counts = len(status), gave_up(solution).sum(), (wrong & ~gave_up(solution)).sum()
             totals += counts
             print(f"| {shape} | {name} | {' | '.join(map(str, counts))} | {errors} |", flush=True)
+    forms = stress_forms.run(rng, args.size, args.exact, args.float32, args.method)
+    for name, *counts in forms:
+        totals += counts
+        print(f"| {SHAPES[0]} | {name} | {' | '.join(map(str, counts))} | | |", flush=True)
     print(f"{totals[0]} problems, {totals[1]} gave up, {totals[2]} wrong")
     return int(totals[2] > 0)
 

@@ -104,10 +104,11 @@ def infeasible():
 
 
 def cores():
-    problems = make("dense_small", batch=16384)
+    """A large batch with no `jit` and no set-up, against the jitted call, which uses one core."""
+    problems = make("dense_small", batch=50_000)
+    arrays = jax.device_put(problems)
+    timing.check(problems, jax.device_get(wolfe_jax.solve(**arrays)))
     sharding = jax.NamedSharding(jax.make_mesh((2,), ("batch",)), jax.P("batch"))
-    sharded = jax.device_put(problems, sharding)
-    timing.check(problems, jax.device_get(wolfe_jax.solve(**sharded)))
 
     # A control for the machine: on a shared host the second core is not always free.
     def spin(row):
@@ -124,7 +125,7 @@ def cores():
     )
     runners = dict(
         one=timing.ours(problems),
-        two=lambda: wolfe_jax.solve(**sharded),
+        two=lambda: wolfe_jax.solve(**arrays),
         plain_one=lambda: plain_one(rows),
         plain_two=lambda: plain_two(sharded_rows),
     )

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import wolfe_jax
@@ -17,6 +18,37 @@ SHAPE = BATCH, N, M, K = 64, 5, 2, 8
 
 def solve(problems, **options):
     return jax.device_get(wolfe_jax.solve(**problems, **options))
+
+
+def cast(problems, dtype):
+    return {name: X.astype(dtype) for name, X in problems.items()}
+
+
+def assert_derivatives_match(rng, solver, problems, fields=("x", "z", "objective")):
+    """Forward mode against central differences, array by array, and reverse mode against it."""
+
+    def outputs(problems):
+        solution = solver(**problems)
+        return jnp.concatenate([getattr(solution, name).ravel() for name in fields])
+
+    @jax.jit
+    def both_modes(problems, tangents, weights):
+        values, linear = jax.linearize(outputs, problems)
+        return values, linear(tangents), jax.linear_transpose(linear, problems)(weights)[0]
+
+    weights = rng.standard_normal(jax.eval_shape(outputs, problems).shape)
+    for name, X in problems.items():
+        tangents = {
+            key: (key == name) * rng.standard_normal(Y.shape) for key, Y in problems.items()
+        }
+        _, change, gradient = both_modes(problems, tangents, weights)
+        high, low = (
+            both_modes(problems | {name: X + step * tangents[name]}, tangents, weights)[0]
+            for step in (1e-7, -1e-7)
+        )
+        assert abs(change).max() > 1e-2
+        np.testing.assert_allclose(change, (high - low) / 2e-7, rtol=1e-4, atol=1e-4)
+        np.testing.assert_allclose(np.vdot(gradient[name], tangents[name]), weights @ change)
 
 
 def one(problems, index):

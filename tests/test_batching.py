@@ -15,7 +15,7 @@ from wolfe_jax._batching import lockstep, schedules
 from wolfe_jax._layout import Fields
 from wolfe_jax._methods.jobs import Auto, LinearSolve, TwoPhase
 
-from .helpers import SHAPE, by_reference, one, solve
+from .helpers import SHAPE, by_reference, one, run_python, solve
 
 COLLECTIVES = re.compile("all-gather|all-reduce|all-to-all|collective-permute")
 
@@ -119,7 +119,9 @@ def test_accelerator_schedule_solves_the_system_of_a_derivative(rng):
     p, x = planted(rng, *SHAPE)
     basis, limits = by_reference(p).basis, np.hstack([x, p["b"], p["h"]])
     arrays = {name: p[name] for name in "PqGA"} | dict(basis=basis, inputs=limits * (basis != 0))
-    np.testing.assert_allclose(in_lockstep(LinearSolve(), arrays | dict(wanted=np.ones((64, 1), bool)))[1], x, atol=1e-10)
+    np.testing.assert_allclose(
+        in_lockstep(LinearSolve(), arrays | dict(wanted=np.ones((64, 1), bool)))[1], x, atol=1e-10
+    )
 
 
 @pytest.mark.parametrize("options", [dict(smoothing=0.1), dict(method="two_phase")])
@@ -133,3 +135,43 @@ def test_lowering_for_cuda_has_no_callback_and_full_precision(rng, options):
     assert "stablehlo.while" in text
     assert not re.search(r"custom_call @\w*callback|xla_cpu_small_call|inlineable", text)
     assert "smoothing" in options or "custom_call" not in text
+
+
+def project(targets):
+    return wolfe_jax.solve(np.eye(3, dtype=targets.dtype), -targets, lb=0, method="dual")
+
+
+@pytest.mark.parametrize("way", ["batch", "shard_map", "vmap"])
+def test_gradient_of_a_sharded_batch_that_shares_a_matrix(rng, way):
+    mesh, spec = jax.make_mesh((2,), ("batch",)), jax.P("batch")
+    targets = jax.device_put(rng.standard_normal((4, 3)), jax.NamedSharding(mesh, spec))
+    slope = jax.grad(lambda t: (jax.vmap(project) if way == "vmap" else project)(t).x.sum())
+    if way == "shard_map":
+        slope = jax.shard_map(slope, mesh=mesh, in_specs=spec, out_specs=spec)
+    with jax.set_mesh(mesh):
+        np.testing.assert_allclose(jax.jit(slope)(targets), np.asarray(targets) > 0, atol=1e-12)
+
+
+def test_a_float64_layer_in_a_float32_model(rng):
+    @jax.jit
+    def layer(targets):
+        with jax.enable_x64(True):
+            return project(targets.astype(np.float64)).x.astype(np.float32)
+
+    targets = rng.standard_normal((4, 3), np.float32)
+    with jax.enable_x64(False):
+        np.testing.assert_array_equal(layer(targets), targets.clip(0))
+
+
+def test_export_with_a_symbolic_batch_and_a_solution_as_result():
+    shape = jax.ShapeDtypeStruct((*jax.export.symbolic_shape("batch"), 3), np.float64)
+    function = jax.jit(lambda q: wolfe_jax.solve(None, q, lb=0))
+    blob = jax.export.export(function, platforms=["cpu", "cuda"])(shape).serialize()
+    solution = jax.export.deserialize(blob).call(np.array([[1.0, 2, 3], [1, -1, 0]]))
+    assert list(solution.status) == [wolfe_jax.Status.OPTIMAL, wolfe_jax.Status.UNBOUNDED]
+
+
+def test_the_gpu_benchmark_runs_in_lockstep(monkeypatch):
+    monkeypatch.setenv("WOLFE_JAX_SCHEDULE", "lockstep")
+    printed = run_python("-m", "benchmarks.gpu", "polygon", "--batches", "16")
+    assert re.search(r"polygon \| float32 \| 16 .*polygon \| float64 \| 16", printed, re.S)

@@ -8,9 +8,10 @@ import pytest
 from jax import lax
 
 import wolfe_jax
+from benchmarks import families
 from benchmarks.problems import planted, small_integers
 
-from .helpers import BATCH, SHAPE, K
+from .helpers import BATCH, SHAPE, K, by_reference, cast
 
 ARGUMENTS = (*wolfe_jax.Problem._fields, "h_lower", "penalty")
 
@@ -165,3 +166,30 @@ def test_second_derivatives_through_shared_matrices_with_a_failed_problem(rng):
     expected = central_difference(lambda matrices: both(matrices)[0], matrices, tangents)
     chex.assert_tree_all_finite(expected)
     chex.assert_trees_all_close(both(matrices)[1], expected, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize(("dtype", "weight"), [(np.float32, 1e6), (np.float64, 1e12)])
+def test_heavy_slacks_drop_no_held_row(dtype, weight):
+    p = cast(cast(families.batch(families.slacks, 0, 12, weight), np.float32), dtype)
+    direction, step = np.array([1, -2, 0.5, 1.5, -1, 0.25]), 2.0**-40
+    tangent = np.broadcast_to(direction, p["h"].shape).astype(dtype)
+    change = jax.jvp(lambda h: wolfe_jax.solve(**p | dict(h=h)).x, (p["h"],), (tangent,))[1]
+    start, end = (by_reference(p | dict(h=p["h"] + t * direction), exact=True).x for t in (0, step))
+    np.testing.assert_allclose(change, (end - start).astype(float) / step, rtol=1e-2, atol=1e-2)
+
+
+@pytest.mark.parametrize("other", ["row", "bound"])
+def test_an_equality_typed_as_two_limits_binds_at_a_zero_multiplier(rng, other):
+    problems = with_every_kind_of_limit(rng)
+    none = np.full((BATCH, K), np.inf)
+    problems |= dict(h=none.copy(), h_lower=-none, penalty=none, lb=-none[:, :5], ub=none[:, :5])
+    problems |= {name: 0 * problems[name] for name in "qAb"}
+    problems["G"][:, 0], problems["h"][:, 0] = 2 * np.eye(5)[0], 0
+    if other == "row":
+        problems["G"][:, 5], problems["h"][:, 5] = -3 * np.eye(5)[0], 0
+    else:
+        problems["lb"][:, 0] = 0
+    tangents = {name: X * (name == "q") for name, X in like(rng, problems).items()}
+    change = forward(problems, tangents)[1][0]
+    expected = -np.linalg.solve(problems["P"][:, 1:, 1:], tangents["q"][:, 1:, None])[..., 0]
+    np.testing.assert_allclose(change, np.pad(expected, ((0, 0), (1, 0))), atol=1e-9)

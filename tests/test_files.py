@@ -4,13 +4,17 @@ import gzip
 import json
 import pickle
 import sys
+import zipfile
 
+import jax
 import numpy as np
 import pytest
 import qpsolvers
 
 from wolfe_jax import Status, cli, reference
 from wolfe_jax.io import ReadError, read
+
+from .helpers import run_python
 
 # Maximise 10 + 4x + 4y - x² - y² - xy with 1 <= x + y <= 2 and x <= 0.5: 15.25 - 0.5 at (0.5, 1.5).
 MPS = """\
@@ -69,6 +73,12 @@ def saved(tmp_path):
         *((MPS.encode(code), "a.mps") for code in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")),
         (MPS.replace("OBJSENSE\n MAX", "OBJSENSE MAXIMIZE"), "a.mps"),
         (MPS.replace("QUADOBJ", "QMATRIX").replace(" y y", " y x -1\n y y"), "a.mps"),
+        (MPS.replace(" rhs ", " *RHS* "), "a.mps"),
+        (MPS.replace(" y", " *y"), "a.mps"),
+        (
+            MPS.replace("RANGES\n range sum 1\n", "").replace("RHS\n", "RANGES\n r sum 1\nRHS\n"),
+            "a.mps",
+        ),
         (MPS.replace(" x", " RHS").replace("\n ", "\n\t"), "a.mps"),
         (
             MPS.replace(" L sum", " N spare\n L sum").replace(
@@ -77,13 +87,14 @@ def saved(tmp_path):
             "a.mps",
         ),
     ],
-    ids=range(11),
+    ids=range(14),
 )
 def test_spellings_of_one_problem(saved, content, name):
     model = read(saved(content, name))
     solution = reference.solve(*model)
     assert (model.sense, model.constant) == ("max", 10)
     np.testing.assert_allclose(solution.x, [0.5, 1.5])
+    np.testing.assert_array_equal(model.h, [2, -1])
     assert model.objective(solution.objective) == pytest.approx(14.75)
 
 
@@ -124,6 +135,7 @@ def test_kinds_of_bound(saved, bound, limits):
         ("FR bound y", "FR bound x", "given twice"),
         ("x 0.5", "x -1", "negative upper bound"),
         ("RANGES", " other sum 3\nRANGES", "second RHS set"),
+        ("QUADOBJ\n", "ENDATA\nQUADOBJ\n", "more after ENDATA"),
         ("RANGES", "RANGE", "unknown section"),
         (" MAX", " LARGEST", "OBJSENSE"),
         ("FR bound y", "BV bound y", "integer variables"),
@@ -132,7 +144,7 @@ def test_kinds_of_bound(saved, bound, limits):
         ("QUADOBJ", "QMATRIX", "not symmetric"),
         ("RHS\n", "".join(f" v{i} sum 1\n" for i in range(3000)) + "RHS\n", "too large"),
     ],
-    ids=range(21),
+    ids=range(22),
 )
 def test_bad_files_give_one_line_and_exit_code_2(saved, capsys, old, new, cause):
     assert cli.main(["solve", str(saved(MPS.replace(old, new)))]) == 2
@@ -213,3 +225,60 @@ def test_help_and_version(capsys, flag, text):
     with pytest.raises(SystemExit, match="0"):
         cli.main([flag])
     assert text in capsys.readouterr().out
+
+
+def test_a_model_keeps_its_sense_and_constant(saved):
+    model = read(saved(MPS))
+    for copy in (
+        model._replace(q=2 * model.q),
+        jax.tree.map(np.array, model),
+        pickle.loads(pickle.dumps(model)),
+    ):
+        assert (copy.sense, copy.objective(-5.0)) == ("max", 15)
+
+
+@pytest.mark.parametrize(
+    ("arrays", "x"),
+    [
+        (dict(P=[[1]], q=[0], G=[[1]], h=[9], h_lower=[3], penalty=[2]), 2),
+        (dict(R=[[1], [1]], s=[1, 5]), 3),
+    ],
+)
+def test_archives_may_hold_soft_rows_or_a_fit(tmp_path, capsys, arrays, x):
+    np.savez(tmp_path / "a.npz", **arrays)
+    assert cli.main(["solve", str(tmp_path / "a.npz"), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["x"] == [pytest.approx(x)]
+
+
+def test_a_near_miss_is_pointed_out(tmp_path):
+    np.savez(tmp_path / "a.npz", Q=np.eye(1), q=[1], notes="ignored")
+    with pytest.warns(UserWarning, match="'Q' is ignored: did you mean 'P'") as caught:
+        read(tmp_path / "a.npz")
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("shape", [(10**12, 2), (10**30, 0, 2), (-1, 2)])
+def test_an_absurd_shape_gets_one_line(tmp_path, capsys, shape):
+    with zipfile.ZipFile(tmp_path / "a.npz", "w") as archive, archive.open("q.npy", "w") as file:
+        np.lib.format.write_array_header_1_0(
+            file, dict(descr="<f8", fortran_order=False, shape=shape)
+        )
+    assert cli.main(["solve", str(tmp_path / "a.npz")]) == 2
+    assert capsys.readouterr().err.count("claims the shape") == 1
+
+
+def test_compiled_code_is_kept_and_a_damaged_store_only_costs_time(tmp_path, monkeypatch):
+    np.savez(tmp_path / "a.npz", P=[[2]], q=[-4])
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+
+    def run(*flags):
+        program = "import sys, wolfe_jax.cli; sys.exit(wolfe_jax.cli.main())"
+        assert "objective -4" in run_python("-c", program, "solve", tmp_path / "a.npz", *flags)
+        return list(tmp_path.glob("wolfe-jax/*"))
+
+    assert not run("--no-cache")
+    assert (kept := run())
+    for file in kept:
+        file.write_bytes(b"damaged")
+    run()

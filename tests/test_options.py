@@ -7,9 +7,9 @@ import pytest
 import wolfe_jax
 from benchmarks.problems import planted, small_integers
 from benchmarks.verify import is_proved, times
-from wolfe_jax import Status, reference
+from wolfe_jax import Status
 
-from .helpers import BATCH, SHAPE, K, M, N, one, solve
+from .helpers import BATCH, SHAPE, K, M, N, by_reference, solve
 
 
 @pytest.mark.parametrize("kind", [{}, dict(rank=2, active=2), dict(rank=0, active=N - M)])
@@ -47,27 +47,6 @@ def test_warm_start_saves_pivots_after_a_small_change(rng):
     assert 10 * warm.iterations.sum() < first.iterations.sum()
 
 
-def with_slack_variables(p):
-    """One problem with `h_lower` and `penalty` written out as rows and variables."""
-    G, h, price = (
-        np.vstack([p["G"], -p["G"]]),
-        np.r_[p["h"], -p["h_lower"]],
-        np.tile(p["penalty"], 2),
-    )
-    soft = price < np.inf
-    more = soft.sum()
-    return dict(
-        P=np.pad(p["P"], (0, more)),
-        q=np.r_[p["q"], price[soft]],
-        G=np.hstack([G, -np.eye(len(G))[:, soft]]),
-        h=h,
-        A=np.pad(p["A"], ((0, 0), (0, more))),
-        b=p["b"],
-        lb=np.r_[p["lb"], np.zeros(more)],
-        ub=np.r_[p["ub"], np.full(more, np.inf)],
-    )
-
-
 def with_soft_rows(rng, prices):
     problems = small_integers(rng, *SHAPE)
     widths = rng.choice([np.inf, np.inf, np.inf, 4, 2, 0, -1], (BATCH, K))
@@ -80,13 +59,9 @@ def test_two_sided_and_soft_rows_match_their_written_out_form(rng, prices):
     p = with_soft_rows(rng, prices)
     s = solve(p)
     exact = max(prices) == 1e6  # too wide a range for the reference in floats
-    expected = [
-        reference.solve(**with_slack_variables(one(p, i)), exact=exact) for i in range(BATCH)
-    ]
-    np.testing.assert_array_equal(s.status, [e.status for e in expected])
-    np.testing.assert_allclose(
-        s.objective, [float(e.objective) for e in expected], rtol=1e-9, atol=1e-6
-    )
+    expected = by_reference(p, exact=exact)
+    np.testing.assert_array_equal(s.status, expected.status)
+    np.testing.assert_allclose(s.objective, expected.objective.astype(float), rtol=1e-9, atol=1e-6)
     forces = times(p["A"].swapaxes(1, 2), s.y) + times(p["G"].swapaxes(1, 2), s.z) + s.z_box
     np.testing.assert_allclose((times(p["P"], s.x) + p["q"] + forces)[s.ok], 0, atol=1e-6)
     assert (abs(s.z) <= p["penalty"])[s.ok].all()

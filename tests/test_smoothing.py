@@ -66,3 +66,15 @@ def test_finite_without_an_interior_and_zero_when_failed(rng):
     )
     chex.assert_tree_all_finite(change)
     assert not np.asarray(change)[np.isnan(x)].any()
+
+
+def test_an_equality_typed_as_two_rows_stays_one(rng):
+    p, _ = planted(rng, *SHAPE, active=0)
+    p["G"][:, :2], p["h"][:, :2] = p["A"][:, :1] * [[1], [-2]], p["b"][:, :1] * [1, -2]
+    p["penalty"] = np.full((BATCH, K), np.inf)
+    tangents = {name: (name == "q") * rng.standard_normal(X.shape) for name, X in p.items()}
+    as_rows = p | dict(A=p["A"] * [[0], [1]], b=p["b"] * [0, 1])
+    as_equality = p | dict(h=np.where(np.arange(K) < 2, np.inf, p["h"]))
+    chex.assert_trees_all_close(
+        smoothed(as_rows, tangents), smoothed(as_equality, tangents), atol=1e-7
+    )

@@ -146,7 +146,9 @@ def test_the_crash_frees_as_many_variables_as_the_rank_in_float32(rng):
         for condition, rank in ((3, 4), (1e5, 12))
     )
     with schedules.for_platform("cuda").traced():
-        counts = jax.jit(jax.vmap(freed, axis_name=lockstep.LANES))(np.concatenate([low_rank, definite]))
+        counts = jax.jit(jax.vmap(freed, axis_name=lockstep.LANES))(
+            np.concatenate([low_rank, definite])
+        )
     np.testing.assert_array_equal(counts, np.repeat([4, 12], 200))
 
 

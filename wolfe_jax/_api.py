@@ -126,7 +126,9 @@ def cold_basis(
 ) -> Array:
     """A `warm_start` for these problems that knows nothing, such as a `lax.scan` starts from."""
     given = dict(P=P, q=q, G=G, h=h, A=A, b=b, lb=lb, ub=ub, h_lower=h_lower)
-    arrays = _arguments.as_arrays(given | dict(penalty=penalty, quadratic_penalty=quadratic_penalty))
+    arrays = _arguments.as_arrays(
+        given | dict(penalty=penalty, quadratic_penalty=quadratic_penalty)
+    )
     n, m, k = sizes(arrays)
     basis = jnp.zeros_like(
         arrays["q"], jnp.int8, shape=(*_arguments.batch_shape(arrays), n + m + k)
@@ -168,6 +170,8 @@ def _check_combination(given: dict[str, Any], method: Any) -> None:
                 f'{name} was given, which method="two_phase" cannot honour; use "auto"'
             )
         if name.endswith("penalty") and given["priority"] is not None:
-            raise ValueError(f"{name} and priority were both given; expected one way to soften rows")
+            raise ValueError(
+                f"{name} and priority were both given; expected one way to soften rows"
+            )
     if given["priority"] is not None and given["G"] is None:
         raise ValueError("priority was given without G; expected the rows that it ranks")

@@ -134,7 +134,9 @@ def as_basis(basis: Any, length: int) -> Any:
 def as_priorities(priority: Any, rows: int) -> tuple[int, ...]:
     expected = "expected an integer from 0 up, or one for each row of G"
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(priority)):
-        raise TypeError(f"priority is traced; {expected}, as a list or NumPy array (static under jit)")
+        raise TypeError(
+            f"priority is traced; {expected}, as a list or NumPy array (static under jit)"
+        )
     levels = np.asarray(_as_array("priority", priority))
     if levels.dtype.kind not in "iu" and levels.size:
         raise TypeError(f"priority has dtype {levels.dtype}; {expected}")
@@ -222,20 +224,19 @@ def _variable_count(forms: Mapping[str, _Form], is_fit: bool) -> tuple[int, str]
         raise ValueError(f"{name} is None; expected {what}, of shape {expected}")
     shape = forms[name].shape
     if len(shape) < rank(name) or shape[-1] == 0:
-        raise ValueError(f"{name} has shape {shape}; expected {expected} with at least one variable")
+        raise ValueError(
+            f"{name} has shape {shape}; expected {expected} with at least one variable"
+        )
     return shape[-1], f"{name} has {shape[-1]} {'columns' if is_fit else 'entries'}"
 
 
 def _check_matrices(arrays: Mapping[str, Any], n: int, source: str) -> None:
     if "P" in arrays and arrays["P"].shape[-2:] != (n, n):
-        raise ValueError(
-            f"P has shape {arrays['P'].shape}; expected (..., {n}, {n}), as {source}"
-        )
+        raise ValueError(f"P has shape {arrays['P'].shape}; expected (..., {n}, {n}), as {source}")
     for name in ("G", "A"):
         if name in arrays and arrays[name].shape[-1:] != (n,):
             raise ValueError(
-                f"{name} has shape {arrays[name].shape}; expected (..., rows, {n}), "
-                f"as {source}"
+                f"{name} has shape {arrays[name].shape}; expected (..., rows, {n}), as {source}"
             )
 
 

@@ -24,7 +24,9 @@ def keeping_compiled_code(wanted: bool) -> Iterator[None]:
     _apply(settings)
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+            warnings.filterwarnings(
+                "ignore", "Error (reading|writing) persistent compilation cache"
+            )
             yield
     finally:
         _apply(before)

@@ -35,7 +35,9 @@ def solve(arrays: Arrays, request: Request) -> Solution:
             f = place.deliver(_through_forms(run, run, arrays, request, place.xp))
     point = f.x, f.objective, f.y, f.z, f.z_box
     proof = Certificate(f.ray, f.farkas_y, f.farkas_z, f.farkas_z_box)
-    return Solution(*point, f.status, f.iterations, f.primal_residual, f.dual_residual, f.basis, proof)
+    return Solution(
+        *point, f.status, f.iterations, f.primal_residual, f.dual_residual, f.basis, proof
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))

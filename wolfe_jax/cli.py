@@ -77,9 +77,7 @@ def _parser() -> argparse.ArgumentParser:
         "--json", action="store_true", help="print status, objective and x as JSON"
     )
     command.add_argument("--float32", action="store_true", help="solve in float32, not float64")
-    command.add_argument(
-        "--method", choices=METHODS, default="auto", help="default: auto"
-    )
+    command.add_argument("--method", choices=METHODS, default="auto", help="default: auto")
     command.add_argument(
         "--no-cache", action="store_true", help="neither read nor keep compiled code on disk"
     )
@@ -108,7 +106,9 @@ def _solve_in_pieces(model: Model, dtype: type, method: Any) -> Solution:
         piece = {}
         for name, X in arrays.items():
             if X.ndim > rank(name):
-                X = np.broadcast_to(X, batch + X.shape[-rank(name) :])[np.unravel_index(index, batch)]
+                X = np.broadcast_to(X, batch + X.shape[-rank(name) :])[
+                    np.unravel_index(index, batch)
+                ]
             with np.errstate(over="ignore"):
                 piece[name] = X.astype(dtype)
         return jax.device_get(model._replace(**piece).solve(method=method))

@@ -149,7 +149,9 @@ def _solve_with_every_limit(arrays: dict[str, Any], options: dict[str, Any]) -> 
     if all(np.array_equal(relaxed[name], arrays[name]) for name in loose):
         return solution
     values = {"h": arrays["G"] @ solution.x, "lb": solution.x, "ub": solution.x}
-    passed = any((loose[k] & (side * values[k] > side * arrays[k])).any() for k, side in _SIDES.items())
+    passed = any(
+        (loose[k] & (side * values[k] > side * arrays[k])).any() for k, side in _SIDES.items()
+    )
     needed = passed or solution.status == Status.UNBOUNDED
     return _solve_in_units(arrays, options) if needed else solution
 

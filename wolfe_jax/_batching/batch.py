@@ -70,6 +70,8 @@ class Batch:
         def solve(problem: Arrays) -> Results:
             if all_one:
                 return job.start(problem, prepared)
-            return job.start(problem, job.prepare(problem, cost if one_cost else job.prepare_cost(problem)))
+            return job.start(
+                problem, job.prepare(problem, cost if one_cost else job.prepare_cost(problem))
+            )
 
         return solve

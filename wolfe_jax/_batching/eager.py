@@ -93,7 +93,11 @@ def _both_stages(place: Place, job: Job, small: bool, piece: Arrays, count: Any)
         status = results[0] if unsettled is None else unsettled
         # Reading the status also waits until the caller's memory has been read.
         left = (np.asarray(status) == UNSETTLED).any()
-        return jax.block_until_ready(second(piece, count, results)) if left and job.has_second_stage else results
+        return (
+            jax.block_until_ready(second(piece, count, results))
+            if left and job.has_second_stage
+            else results
+        )
 
 
 @functools.lru_cache(maxsize=256)
@@ -141,7 +145,9 @@ def _on_host(
 
     def one_piece(start: int) -> None:
         count = min(step, size - start)
-        piece = {name: _cut(arrays[name], rank(name), shape, start, count, length) for name in varying}
+        piece = {
+            name: _cut(arrays[name], rank(name), shape, start, count, length) for name in varying
+        }
         parts = [np.asarray(X) for X in solve(shared | piece, np.int32(count))]
         for X, part in zip(allocated(parts), parts, strict=True):
             X[start : start + count] = part[:count]
@@ -158,7 +164,9 @@ def _on_host(
     return [X.reshape(shape + X.shape[1:]) for X in results]
 
 
-def _cut(X: np.ndarray, axes: int, shape: tuple[int, ...], start: int, count: int, length: int) -> np.ndarray:
+def _cut(
+    X: np.ndarray, axes: int, shape: tuple[int, ...], start: int, count: int, length: int
+) -> np.ndarray:
     """`count` problems from `start` on, in an array of `length` whose rest is never read."""
     core = X.shape[-axes:]
     if len(shape) == 1 or (X.shape[:-axes] == shape and X.flags.c_contiguous):
@@ -190,7 +198,9 @@ def _for_each(work: Callable[[int], None], items: range, workers: int) -> None:
             work(item)
         return
     # JAX's settings are per thread, and the others must not leave the CPU for a default GPU.
-    device = jax.config.jax_default_device if jax.default_backend() == "cpu" else jax.devices("cpu")[0]
+    device = (
+        jax.config.jax_default_device if jax.default_backend() == "cpu" else jax.devices("cpu")[0]
+    )
 
     def on_cpu(item: int) -> None:
         with jax.default_device(device):
@@ -208,7 +218,10 @@ def _on_device(solve: Solve, arrays: Mapping[str, Any], shape: tuple[int, ...]) 
     length = next((n for n in _LENGTHS_IN_LOCKSTEP if n >= size), _LENGTHS_IN_LOCKSTEP[-1])
     shared, own = _shared(arrays, varying), {name: jnp.asarray(arrays[name]) for name in varying}
     pieces = [
-        solve(shared | _gather(own, np.int32(start), shape, length), np.int32(min(length, size - start)))
+        solve(
+            shared | _gather(own, np.int32(start), shape, length),
+            np.int32(min(length, size - start)),
+        )
         for start in range(0, size, length)
     ]
     return _assemble(pieces, shape)
@@ -219,7 +232,8 @@ def _gather(arrays: Arrays, start: Array, shape: tuple[int, ...], length: int) -
     """A piece of the batch. Past its end, the last problem is repeated."""
     index = jnp.unravel_index(start + jnp.arange(length, dtype=start.dtype), shape)
     return {
-        name: jnp.broadcast_to(X, shape + X.shape[-rank(name) :])[index] for name, X in arrays.items()
+        name: jnp.broadcast_to(X, shape + X.shape[-rank(name) :])[index]
+        for name, X in arrays.items()
     }
 
 

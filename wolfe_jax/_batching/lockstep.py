@@ -22,7 +22,7 @@ DEVICE_BYTES = 2**31
 # The copies of the tableau and of the other arrays that are alive at once in each stage, as
 # `benchmarks.gpu_check` measures them in the compiled code.
 _COPIES = {False: (4, 4), True: (8, 12)}
-_LEAST_TILE, _TILES = 32, 64  # of the second stage
+LEAST_TILE, _TILES = 32, 64  # of the second stage
 
 
 def bytes_each(batch: Batch, second: bool) -> int:
@@ -64,7 +64,7 @@ def first_pass(batch: Batch) -> list[Array]:
 
 def second_pass(batch: Batch, results: list[Array]) -> list[Array]:
     """Gather the few problems that are left into a small tile, until there are none."""
-    width = jax.core.max_dim(_LEAST_TILE, batch.size // _TILES)
+    width = jax.core.max_dim(LEAST_TILE, batch.size // _TILES)
     width = jax.core.min_dim(jax.core.min_dim(width, batch.size), _fitting(batch, True))
 
     def left(results: list[Array]) -> Array:
@@ -78,7 +78,9 @@ def second_pass(batch: Batch, results: list[Array]) -> list[Array]:
     def one_tile(results: list[Array]) -> list[Array]:
         # A lane with no problem left for it gets an index past the end, and is dropped.
         passed = jnp.cumsum(left(results), dtype=jnp.int32)
-        indices = jnp.searchsorted(passed, iota(width) + 1, method="scan_unrolled").astype(jnp.int32)
+        indices = jnp.searchsorted(passed, iota(width) + 1, method="scan_unrolled").astype(
+            jnp.int32
+        )
         new = jax.vmap(finish, (0, None), axis_name=FORM.LANES)(indices, results)
         return [X.at[indices].set(part, mode="drop") for X, part in zip(results, new, strict=True)]
 

@@ -69,7 +69,9 @@ def _pairs(job: Job, arrays: Arrays, ok: Array, x: Array, basis: Array, hard_onl
     for name in {"penalty", "quadratic_penalty"} & limits.keys() if hard_only else ():
         limits[name] = jnp.where(limits[name] < jnp.inf, 0, limits[name])
     limits = lax.stop_gradient(limits | {"x": x})
-    return jnp.where(ok[..., None], primitive.run(PairFinder(job.tol), limits | {"basis": basis})[0], 0)
+    return jnp.where(
+        ok[..., None], primitive.run(PairFinder(job.tol), limits | {"basis": basis})[0], 0
+    )
 
 
 def _tangents(
@@ -116,7 +118,9 @@ def _of_prices(
         return over_limits(source, ("", "", name), x, w)
 
     def beyond(side: Array) -> Array:
-        return rows(finite, x, w) - jnp.where(side > 0, of_rows(finite, "h"), of_rows(finite, "h_lower"))
+        return rows(finite, x, w) - jnp.where(
+            side > 0, of_rows(finite, "h"), of_rows(finite, "h_lower")
+        )
 
     if "penalty" in moving:
         side = jnp.where((basis == 2) | (basis == -2), jnp.sign(basis), 0).astype(x.dtype)

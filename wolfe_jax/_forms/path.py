@@ -103,7 +103,9 @@ def _both_jobs(run: Callable[[Job, Arrays], Any], tracer: PathTracer, arrays: Ar
     """The fields of a `Path`."""
     problem = {name: X for name, X in arrays.items() if name not in ("dq", "t_max")}
     start = Fields(*run(Auto(), problem))
-    status, count, t, x = run(tracer, {**arrays, "basis": start.basis, "status": start.status[..., None]})
+    status, count, t, x = run(
+        tracer, {**arrays, "basis": start.basis, "status": start.status[..., None]}
+    )
     return [t, x, count, status]
 
 

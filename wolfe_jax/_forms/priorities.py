@@ -42,13 +42,17 @@ def solve(
 
     progress = Progress(_limits(arrays, xp), _blank(arrays, xp))
     together = stages if inner is last else stages[:-1]
-    progress = _fold(lambda progress, stage: advance(inner, progress, stage), progress, together, xp)
+    progress = _fold(
+        lambda progress, stage: advance(inner, progress, stage), progress, together, xp
+    )
     if inner is not last:
         progress = advance(last, progress, stages[-1])
     return _as_given(arrays, progress.fields, levels == 0, xp)
 
 
-def _fold(step: Callable[[Progress, Any], Progress], state: Progress, stages: Any, xp: Any) -> Progress:
+def _fold(
+    step: Callable[[Progress, Any], Progress], state: Progress, stages: Any, xp: Any
+) -> Progress:
     if xp is not np:
         if isinstance(state.fields.x, jax.core.Tracer):
             return lax.scan(lambda state, stage: (step(state, stage), None), state, stages)[0]
@@ -98,7 +102,9 @@ def _times(M: Any, v: Any, xp: Any) -> Any:
     return (M * v[..., None, :]).sum(-1)
 
 
-def _tightened(problem: Arrays, new: Fields, reached: Any, own: Any, tol: float, xp: Any) -> dict[str, Any]:
+def _tightened(
+    problem: Arrays, new: Fields, reached: Any, own: Any, tol: float, xp: Any
+) -> dict[str, Any]:
     """The limits within which the minimisers of a level lie."""
     ok = (new.status == _OPTIMAL)[..., None]
     x, G = xp.where(ok, new.x, 0), problem["G"]
@@ -108,11 +114,16 @@ def _tightened(problem: Arrays, new: Fields, reached: Any, own: Any, tol: float,
     def tighten(names: tuple[str, str], value: Any, fixed: Any, counts: Any) -> dict[str, Any]:
         low, high = (problem[name] for name in names)
         moves = counts & (fixed | (value < low)), counts & (fixed | (value > high))
-        return {name: xp.where(move, value, problem[name]) for name, move in zip(names, moves, strict=True)}
+        return {
+            name: xp.where(move, value, problem[name])
+            for name, move in zip(names, moves, strict=True)
+        }
 
     tasks = own & (problem["h_lower"] >= problem["h"])
     fixed = (forces > least) | tasks | (problem["h_lower"] == problem["h"])
-    limits = tighten(("h_lower", "h"), _times(xp.where(xp.isfinite(G), G, 0), x, xp), fixed, ok & reached)
+    limits = tighten(
+        ("h_lower", "h"), _times(xp.where(xp.isfinite(G), G, 0), x, xp), fixed, ok & reached
+    )
     if "lb" in problem:
         limits |= tighten(("lb", "ub"), x, abs(new.z_box) > least, ok)
     return limits

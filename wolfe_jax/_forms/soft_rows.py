@@ -12,7 +12,12 @@ from .._layout import Arrays, Fields, sizes, with_infinities
 
 Solve = Callable[[Arrays], Fields]
 
-_ABSENT = {"h_lower": -float("inf"), "h": float("inf"), "penalty": float("inf"), "quadratic_penalty": float("inf")}
+_ABSENT = {
+    "h_lower": -float("inf"),
+    "h": float("inf"),
+    "penalty": float("inf"),
+    "quadratic_penalty": float("inf"),
+}
 
 
 def solve(inner: Solve, arrays: Arrays, xp: Any) -> Fields:
@@ -48,13 +53,26 @@ def _copies(rows: dict[str, Any], xp: Any) -> tuple[list[dict[str, Any]], Any]:
     if price is not None:
         copies.append(limits | {"penalty": if_hard(xp.inf, price)})
         if crossed is not None:
-            copies[0] |= {"h_lower": xp.where(crossed, high, low), "h": xp.where(crossed, low, high)}
-            constant = (xp.where(crossed, price, 0) * (xp.where(crossed, low, 0) - xp.where(crossed, high, 0))).sum(-1)
+            copies[0] |= {
+                "h_lower": xp.where(crossed, high, low),
+                "h": xp.where(crossed, low, high),
+            }
+            constant = (
+                xp.where(crossed, price, 0)
+                * (xp.where(crossed, low, 0) - xp.where(crossed, high, 0))
+            ).sum(-1)
     if weight is not None:
-        copies.append(limits | {"quadratic_penalty": weight if price is None else if_hard(0, weight)})
+        copies.append(
+            limits | {"quadratic_penalty": weight if price is None else if_hard(0, weight)}
+        )
         if crossed is not None:
             copies[-1]["h_lower"] = xp.where(crossed, -xp.inf, low)
-            copies.append({"h_lower": xp.where(crossed, low, -xp.inf), "quadratic_penalty": if_hard(0, weight)})
+            copies.append(
+                {
+                    "h_lower": xp.where(crossed, low, -xp.inf),
+                    "quadratic_penalty": if_hard(0, weight),
+                }
+            )
     return copies, constant
 
 

@@ -82,9 +82,9 @@ def solve(arrays: Arrays, prepared: Prepared, most_pivots: int, tol: Tolerances)
 
     # Past this many pivots the dual rule is more likely cycling than getting there.
     patience = 16 + 8 * (n + m) + (0 if program.hard is None else 2 * k)
-    lower, upper = (scaling.finite_size(v) for v in program.limits[:2])
-    size = largest(jnp.maximum(lower, upper))
-    far, no_margin = tol.far * where(size > 0, size, 1), Margin(size, size)
+    one = jnp.ones((), tol.dtype)
+    far = tol.far * when(some(prepared.start.held[:n]), lambda _: _largest_limit(program), one)
+    no_margin = Margin(one, one)
     rows = prepared.rows, prepared.weights, "h_lower" in arrays
     setting = Setting(program, *rows, far, no_margin, min(most_pivots, patience), tol)
 
@@ -96,6 +96,11 @@ def solve(arrays: Arrays, prepared: Prepared, most_pivots: int, tol: Tolerances)
     first = Round(*begun, (w, x), answer.unchecked(program), w, status, zero, zero)
     end = repeat(unfinished, lambda last: _round(setting, prepared.amplification, last), first)
     return answer.fields(end.best, end.status, end.pivots, m, farkas=end.certificate)
+
+
+def _largest_limit(program: Program) -> Array:
+    size = largest(jnp.maximum(*(scaling.finite_size(v) for v in program.limits[:2])))
+    return where(size > 0, size, 1)
 
 
 def _start(
@@ -132,7 +137,9 @@ def _round(setting: Setting, amplification: Array, last: Round) -> Round:
     values = when(refined, lambda v: corrected(program, tableau, v, *last.residuals), last.values)
     size = largest(variables(program, tableau, values))
     # Before the first refinement, small violations are more likely round-off than real.
-    share = where(refined, jnp.full_like(size, tol.check * tol.spill), 10 * tol.check * tol.unrefined)
+    share = where(
+        refined, jnp.full_like(size, tol.check * tol.spill), 10 * tol.check * tol.unrefined
+    )
     setting = setting._replace(margin=Margin(share, share * (size + _pull(program, refined))))
     end, obstacle = dual.pivot_loop(
         setting, Position(tableau, values, size, jnp.int32(EMPTY), last.pivots)
@@ -151,7 +158,11 @@ def _round(setting: Setting, amplification: Array, last: Round) -> Round:
         end.tableau,
         end.values,
         (report.values, report.gradient),
-        answer.less_violating(last.best, point, verdict[0] != UNSETTLED),
+        when(
+            refined,
+            lambda new: answer.less_violating(last.best, new, verdict[0] != UNSETTLED),
+            point,
+        ),
         verdict[1],
         verdict[0],
         end.pivots,
@@ -174,9 +185,11 @@ def _judge(
     strictness: Any = where(refined, one, tol.unrefined)
     demand = tol._replace(check=tol.check * strictness, spill=tol.spill / strictness)
     point = Point(variables(program, tableau, end.values), w)
-    report = check.verify(program, tableau.basis, point, demand)
+    report = check.verify(program, tableau.basis, point, demand, hopeful=True)
     # A fit is refined by its own residuals, which squares the error that `P` alone would leave.
-    accuracy = tol.accuracy if program.fit is None else where(refined, one * tol.accuracy, tol.check)
+    accuracy = (
+        tol.accuracy if program.fit is None else where(refined, one * tol.accuracy, tol.check)
+    )
     near = doubts.is_near(program, tableau.basis, report, tol)
     determined = doubts.is_determined(program, tableau, report, amplification, accuracy, tol)
     return report, report.optimal & near & determined

@@ -86,7 +86,9 @@ class Auto(_Method):
     has_second_stage = True
 
     def start(self, arrays: Arrays, prepared: first_stage.Prepared) -> Fields:
-        return first_stage.solve(arrays, prepared, self.most_pivots(arrays), self.tolerances(arrays))
+        return first_stage.solve(
+            arrays, prepared, self.most_pivots(arrays), self.tolerances(arrays)
+        )
 
     def finish(self, arrays: Arrays, results: Sequence[Array]) -> Fields:
         first, tol, (n, m, k) = Fields(*results), self.tolerances(arrays), sizes(arrays)
@@ -104,7 +106,9 @@ class Auto(_Method):
         def conclude() -> Fields:
             found, status = end.best, end.status
             if fit_rows:
-                found, status = least_squares.confirmed(second_stage.widened(arrays), found, status, tol)
+                found, status = least_squares.confirmed(
+                    second_stage.widened(arrays), found, status, tol
+                )
             found, ray, farkas = jax.tree.map(
                 lambda v: v.astype(tol.dtype) if v.dtype.kind == "f" else v,
                 (found, end.ray, end.farkas[: n + m + k]),

@@ -46,6 +46,11 @@ def confirmed(
     basis = found.basis[: len(unit)].astype(jnp.int32)
     point = Point(found.x * reciprocal(unit[: len(found.x)]), found.w[: len(unit)] * unit)
     lenient = tol._replace(cost_spill=tol.spill)
-    report = check.verify(program._replace(matrices=program.matrices._replace(balanced=jnp.bool(True))), basis, point, lenient)
+    report = check.verify(
+        program._replace(matrices=program.matrices._replace(balanced=jnp.bool(True))),
+        basis,
+        point,
+        lenient,
+    )
     doubtful = (status == int(Status.OPTIMAL)) & ~report.optimal
     return answer.checked(program, report, basis), where(doubtful, Status.INACCURATE, status)

@@ -16,7 +16,16 @@ from .._tableau.answer import UNSETTLED
 from .._tableau.check import Point
 from .._tableau.crash import Crash
 from .._tableau.install import install
-from .._tableau.program import AT_LOWER, FREE, PINNED, Limits, Matrices, Program, from_arrays, is_held
+from .._tableau.program import (
+    AT_LOWER,
+    FREE,
+    PINNED,
+    Limits,
+    Matrices,
+    Program,
+    from_arrays,
+    is_held,
+)
 from .._tableau.tolerances import Tolerances, tolerances
 from . import first_stage, least_squares, second_stage
 
@@ -64,7 +73,10 @@ def carefully(arrays: Arrays, tol: Tolerances) -> Outcome:
         basis, inputs = wide["basis"].astype(jnp.int32), wide["inputs"]
         if fit_rows:
             wide, targets = least_squares.as_rows(wide)
-            basis, inputs = join(basis, jnp.full(fit_rows, AT_LOWER, jnp.int32)), join(inputs, targets)
+            basis, inputs = (
+                join(basis, jnp.full(fit_rows, AT_LOWER, jnp.int32)),
+                join(inputs, targets),
+            )
         return second_stage.unscaled(wide, tol), basis, inputs
 
     program, basis, inputs = stage(begin)
@@ -73,7 +85,9 @@ def carefully(arrays: Arrays, tol: Tolerances) -> Outcome:
     def attempt(state: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
         old, number = state
         new = _attempt(program, basis, inputs, slots, number, tol)
-        better = (new.status == int(Status.OPTIMAL)) | (old.status == UNSETTLED) & (new.status != UNSETTLED)
+        better = (new.status == int(Status.OPTIMAL)) | (old.status == UNSETTLED) & (
+            new.status != UNSETTLED
+        )
         return choose(better, new, old), number + 1
 
     def unfinished(state: tuple[Outcome, Array]) -> Array:

@@ -136,7 +136,9 @@ def turn(program: Program, course: Course, walk: Walk, most_pivots: Any, tol: To
     )
     moves = (outcome == RUNNING) & ~unblocked
     return when(
-        moves, lambda walk: _move(program.matrices, walk, event, edge, curvature, blocker, flips), walk
+        moves,
+        lambda walk: _move(program.matrices, walk, event, edge, curvature, blocker, flips),
+        walk,
     )
 
 
@@ -222,7 +224,9 @@ def _curvature(edge: Edge, endless: Array, slight: Array, tol: Tolerances) -> Ar
 
     Round-off in the data must not end a ray, but elsewhere it is the best that is known.
     """
-    share = where(slight, jnp.maximum(tol.noise / 64, jnp.full_like(edge.bend, tol.curvature)), tol.noise)
+    share = where(
+        slight, jnp.maximum(tol.noise / 64, jnp.full_like(edge.bend, tol.curvature)), tol.noise
+    )
     share = where(endless, share, tol.curvature)
     return where(edge.bend > share * edge.bend_terms, edge.bend, 0) + edge.spring
 
@@ -252,7 +256,13 @@ def _next_step_length(
 
 
 def _move(
-    matrices: Matrices, walk: Walk, event: Breakpoint, edge: Edge, curvature: Array, blocker: Array, flips: Array
+    matrices: Matrices,
+    walk: Walk,
+    event: Breakpoint,
+    edge: Edge,
+    curvature: Array,
+    blocker: Array,
+    flips: Array,
 ) -> Walk:
     """Exchange the mover, with its blocker if it has one, or take it across its next step."""
     tableau, origin = walk.tableau, walk.origin
@@ -266,10 +276,14 @@ def _move(
     column = where((curvature == 0) & same_kind, 0, -event.step * edge.response.outputs)
     position = tb.position_of(tableau, matrices, event.mover)
     position = where(position == EMPTY, tb.empty_slot(tableau, matrices), position)
-    own = tb.Entry(
-        event.mover, position, tb.at_positions(tableau, matrices, column), curvature
+    own = tb.Entry(event.mover, position, tb.at_positions(tableau, matrices, column), curvature)
+    other = when(
+        paired,
+        lambda _: tb.entry_of(
+            tableau, matrices, blocker, tb.position_of(tableau, matrices, blocker)
+        ),
+        own,
     )
-    other = when(paired, lambda _: tb.entry_of(tableau, matrices, blocker, tb.position_of(tableau, matrices, blocker)), own)
     other = other._replace(diagonal=jnp.maximum(other.diagonal, 0))
     own, other = tb.only_if(~flips, own), tb.only_if(paired, other)
     states = next_state(state, event.step), next_state(blocker_state, blocker_step)
@@ -277,7 +291,9 @@ def _move(
     hold = tb.sharing_slot(hold, release, resident)
     coupling = where(paired, where(releasing, -1, 1) * pick(column, blocker), 0)
     tableau = tb.exchange(tableau, hold, release, states, coupling, resident)
-    basis = put_if(tableau.basis, where(flips, event.mover, EMPTY), next_state(state, event.step) + event.step)
+    basis = put_if(
+        tableau.basis, where(flips, event.mover, EMPTY), next_state(state, event.step) + event.step
+    )
 
     # A pinned variable leaves through a widened end, as if it had come from the opposite bound.
     origin = put_if(origin, where(state == PINNED, event.mover, EMPTY), -event.step)

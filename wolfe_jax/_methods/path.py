@@ -49,7 +49,11 @@ def follow(arrays: Arrays, trace: Trace, most_pivots: int, tol: Tolerances) -> T
         program = second_stage.unscaled(arrays, tol)
         return scaling.in_units(program, scaling.thorough(program, jnp.bool(True)))
 
-    program, slots, tol = stage(scaled), second_stage.slots(arrays), tol._replace(cost_spill=tol.spill)
+    program, slots, tol = (
+        stage(scaled),
+        second_stage.slots(arrays),
+        tol._replace(cost_spill=tol.spill),
+    )
     unit = program.matrices.unit[: len(program.q)]
     course = Course(arrays["dq"] * unit, jnp.zeros_like(program.limits.lower), arrays["t_max"][0])
 
@@ -94,7 +98,10 @@ def _record(program: Program, course: Course, before: State, walk: Walk, tol: To
         return report.point.x, report.optimal
 
     x, optimal = lax.map(verify, ends)
-    arrived, stale = walk.outcome == long_form.ARRIVED, (walk.outcome == long_form.STALE) | (walk.outcome == long_form.OUT_OF_SLOTS)
+    arrived, stale = (
+        walk.outcome == long_form.ARRIVED,
+        (walk.outcome == long_form.STALE) | (walk.outcome == long_form.OUT_OF_SLOTS),
+    )
     has_length = ends[1] - ends[0] > tol.check * tol.spill * ends[1]
     counts = ~stale & (has_length | arrived | (trace.length == 0))
     sound = optimal[0] & optimal[1]

@@ -13,7 +13,19 @@ import numpy as np
 from jax import Array
 
 from .._layout import Arrays
-from .._ops import choose, count_up, diagonal, extend, join, largest, repeat, some, stage, where, widest
+from .._ops import (
+    choose,
+    count_up,
+    diagonal,
+    extend,
+    join,
+    largest,
+    repeat,
+    some,
+    stage,
+    where,
+    widest,
+)
 from .._solution import Status
 from .._tableau import answer, check, convexity, crash, doubts, orthogonal, proofs, scaling
 from .._tableau.answer import UNSETTLED, Checked
@@ -146,7 +158,11 @@ def _tolerances(program: Program, last: Attempt, tol: Tolerances) -> Tolerances:
     # Without curvature an error in a multiplier moves nothing further than a neighbouring vertex.
     curved = (largest(largest(program.matrices.P)) > 0) | (program.matrices.give is not None)
     return tol._replace(
-        slope=where(curved, by(tactic.exacting, own.noise / 4, max(own.residue, tol.eps)), min(tol.slope, max(own.slope, tol.eps))),
+        slope=where(
+            curved,
+            by(tactic.exacting, own.noise / 4, max(own.residue, tol.eps)),
+            min(tol.slope, max(own.slope, tol.eps)),
+        ),
         curvature=where(tactic.daring, own.eps, by(tactic.exacting, own.noise, tol.noise)),
         pivot=by(tactic.fine, max(own.pivot / 100, own.noise), max(own.pivot, tol.pivot / 10)),
         cost_spill=by(tactic.exacting, 0, own.check * own.spill / tol.check),
@@ -175,10 +191,14 @@ def _set_out(program: Program, last: Attempt, slots: int, tol: Tolerances) -> tu
     widths = long_form.lots(len(last.basis), last.number, dtype)
     course = Course(jnp.zeros_like(program.q), widths, jnp.zeros((), dtype))
     long_ago = jnp.asarray(-(float(jnp.finfo(dtype).max) ** 0.5), dtype)
-    return Setup(given, worked, mixed, course), long_form.start(tableau, worked, long_ago, last.pivots)
+    return Setup(given, worked, mixed, course), long_form.start(
+        tableau, worked, long_ago, last.pivots
+    )
 
 
-def _well_separated(given: Program, last: Attempt, tol: Tolerances) -> tuple[Program, Recombination]:
+def _well_separated(
+    given: Program, last: Attempt, tol: Tolerances
+) -> tuple[Program, Recombination]:
     """The program without far limits, and with its equalities at clear angles to each other.
 
     An equality that the others imply to within the tolerance is at first left out.
@@ -217,7 +237,9 @@ def _judge(setup: Setup, walk: Walk, last: Attempt, most_pivots: int, tol: Toler
 
     left_out, restores = _still_left_out(given, walk, last, tol)
     optimal = arrived & report.optimal & ~probing & ~doubts.rests_on_round_off(given, report, tol)
-    claim = where(on_ray & proofs.is_descent_ray(given, walk.ray.x, tol), Status.UNBOUNDED, UNSETTLED)
+    claim = where(
+        on_ray & proofs.is_descent_ray(given, walk.ray.x, tol), Status.UNBOUNDED, UNSETTLED
+    )
     claim = where(probing, last.claim, where(optimal, Status.OPTIMAL, claim))
     claims = claim != last.claim
 

@@ -70,7 +70,9 @@ def solve(arrays: Arrays, prepared: Prepared, most_pivots: int, tol: Tolerances)
     proved &= status == UNSETTLED
     status = where(status == UNSETTLED, where(proved, Status.INFEASIBLE, verdict), status)
     farkas = answer.normalized(where(proved, farkas, 0) * reciprocal(program.matrices.unit))
-    return answer.fields(answer.checked(balanced, report, basis), status, two.pivots, m, None, farkas)
+    return answer.fields(
+        answer.checked(balanced, report, basis), status, two.pivots, m, None, farkas
+    )
 
 
 def _judge(
@@ -80,7 +82,10 @@ def _judge(
     n, (polished, tableau) = len(program.q), _polished(program, prepared, point, basis, tol)
     # The check is fair to a singular P only in balanced units.
     unit = scaling.thorough(program, jnp.bool(True))
-    balanced, lenient = scaling.in_units(program, unit), tol._replace(cost_spill=tol.eps / tol.check)
+    balanced, lenient = (
+        scaling.in_units(program, unit),
+        tol._replace(cost_spill=tol.eps / tol.check),
+    )
 
     def verify(candidate: tuple[Point, Array]) -> tuple[Report, Array]:
         (x, w), basis = candidate
@@ -92,10 +97,11 @@ def _judge(
     report, basis = jax.tree.map(lambda X: pick(X, better), both)
 
     point = Point(report.point.x * unit[:n], report.point.w / unit)
-    size = report.size._replace(gradient=report.size.gradient / unit[:n])
-    unbalanced = report._replace(point=point, gradient=report.gradient / unit[:n], size=size)
+    unbalanced = report._replace(point=point, gradient=report.gradient / unit[:n])
     # There is no second stage, so only an error as large as `x` itself is a reason to give up.
-    determined = doubts.is_determined(program, tableau, unbalanced, prepared.amplification, 0.03, tol)
+    determined = doubts.is_determined(
+        program, tableau, unbalanced, prepared.amplification, 0.03, tol
+    )
     sure = report.optimal & determined & doubts.is_sharp(balanced, report, tol)
     return balanced, report, basis, sure
 
@@ -108,7 +114,9 @@ def _polished(
     n, _, k = matrices.sizes
     tableau = prepared.start.tableau(matrices, jnp.full(n, PINNED, jnp.int32), min(n, k))
     tableau = install(tableau, matrices, basis, limits.equalities, tol.pivot)
-    inputs = where(tableau.basis == PINNED, extend(point.x, len(basis)), limits.input(tableau.basis))
+    inputs = where(
+        tableau.basis == PINNED, extend(point.x, len(basis)), limits.input(tableau.basis)
+    )
     return refine.respond(matrices, tableau, q, inputs).point, tableau
 
 
@@ -235,7 +243,10 @@ def _read(program: Program, form: GeneralForm, state: Simplex) -> tuple[Point, A
     """The point and the basis of the limits that phase two ended at."""
     n, m, _ = program.matrices.sizes
     k = len(form.rows) - m
-    solution, basic = (jnp.maximum(state.solution(), 0), (state.row_of >= 0).astype(program.q.dtype))
+    solution, basic = (
+        jnp.maximum(state.solution(), 0),
+        (state.row_of >= 0).astype(program.q.dtype),
+    )
     of_A, of_H = 2 * n + k, slice(2 * n + k + 2 * m, 2 * n + 2 * k + 2 * m)
     plus, minus = slice(of_A, of_A + m), slice(of_A + m, of_A + 2 * m)
     y = solution[plus] - solution[minus]

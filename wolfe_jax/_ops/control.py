@@ -32,6 +32,11 @@ def shortcut(
     return current().shortcut(condition, quick, general, state, needed)
 
 
+def unless(known: Array, answer: Tree, work: Callable[[], Tree]) -> Tree:
+    """`work()`, which comes to `answer` if that is `known`."""
+    return current().shortcut(None, None, lambda _: work(), answer, ~known)
+
+
 def repeat(unfinished: Callable[[Tree], Array], step: Step[Tree], state: Tree) -> Tree:
     """Take steps while the state is unfinished."""
     return current().repeat(unfinished, step, state)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._ops import clip, dot, every, largest, total, when, where
+from .._ops import clip, dot, every, largest, total, unless, when, where
 from .program import FREE, PINNED, Program, is_held, reciprocal
 from .tolerances import Tolerances
 
@@ -33,7 +33,6 @@ class Report(NamedTuple):
     point: Point
     values: Array  # of the limits
     gradient: Array  # of the Lagrangian
-    size: Sizes
     objective: Array  # without the price of soft rows
     feasible: Array
     optimal: Array
@@ -76,7 +75,9 @@ def spill(size: Array, unit: Array, program: Program, share: Array | float) -> A
 def is_origin(program: Program, basis: Array, x: Array, tol: Tolerances) -> Array:
     """Whether `x` is nothing but round-off in `q`. No relative test could pass such an `x`."""
     reach = largest(x)
-    negligible = reach <= tol.check * tol.spill * jnp.minimum(largest(program.q), program.one / tol.spill)
+    negligible = reach <= tol.check * tol.spill * jnp.minimum(
+        largest(program.q), program.one / tol.spill
+    )
     return when(
         negligible,
         lambda _: largest(where(is_held(basis), program.limits.input(basis), 0)) == 0,
@@ -85,30 +86,56 @@ def is_origin(program: Program, basis: Array, x: Array, tol: Tolerances) -> Arra
 
 
 def verify(
-    program: Program, basis: Array, point: Point, tol: Tolerances, cost_size: Array | None = None
+    program: Program,
+    basis: Array,
+    point: Point,
+    tol: Tolerances,
+    cost_size: Array | None = None,
+    hopeful: bool = False,
 ) -> Report:
-    """Move `point` within its bounds and signs, and check the optimality conditions there."""
-    matrices, q, limits, fit = program
-    lower, upper, price = limits
-    x, w = point = _admissible(program, basis, point, tol)
-    values, (cost, gradient) = matrices.values(x, w), program.cost_and_gradient(x)
-    gradient, objective = gradient + matrices.forces(w), total(cost)
-    if fit is not None:
-        cost_size = jnp.abs(q) + jnp.sqrt(objective * _column_squares(program))
-    size = sizes(program, q if cost_size is None else cost_size, point, tol)
+    """Move `point` within its bounds and signs, and check the optimality conditions there.
 
-    allowed = tol.check * size.values
+    A `hopeful` check first tries a stricter test, which is cheaper.
+    """
+    matrices, (x, w) = program.matrices, (point := _admissible(program, basis, point, tol))
+    values, (cost, slope), forces = (
+        matrices.values(x, w),
+        program.cost_and_gradient(x),
+        matrices.forces(w),
+    )
+    gradient, objective = slope + forces, total(cost)
+
+    def passes(of_values: Array, of_gradient: Array) -> tuple[Array, Array]:
+        allowed = tol.check * of_values
+        inside, complementary = _within(program, basis, values, allowed)
+        stationary = (jnp.abs(gradient) <= tol.check * of_gradient) & (of_gradient < jnp.inf)
+        return every(inside), every(complementary & (allowed < jnp.inf)) & every(stationary)
+
+    def by_terms() -> tuple[Array, Array]:
+        q = program.q if cost_size is None else cost_size
+        if program.fit is not None:
+            q = jnp.abs(q) + jnp.sqrt(objective * largest(matrices.P, 1))
+        size = sizes(program, q, point, tol)
+        return passes(size.values, size.gradient + size.spill)
+
+    # The terms of a sum are at least as large as the sum, and that is usually allowance enough.
+    plainly = passes(jnp.abs(values), jnp.abs(program.q) + jnp.abs(forces))[1] if hopeful else None
+    feasible, optimal = (
+        by_terms() if plainly is None else unless(plainly, (plainly, plainly), by_terms)
+    )
+    return Report(point, values, gradient, objective, feasible, optimal)
+
+
+def _within(program: Program, basis: Array, values: Array, allowed: Array) -> tuple[Array, Array]:
+    """Which hard limits are met, and which limits are where their state says."""
+    lower, upper, price = program.limits
     inside = (values >= lower - allowed) & (values <= upper + allowed)
     touching = jnp.abs(values - where(basis > 0, upper, lower)) <= allowed
     complementary = inside & (touching | (basis == FREE) | (basis == PINNED))
     if price is not None:
         complementary |= (basis == 2) & (values >= upper - allowed)
         complementary |= (basis == -2) & (values <= lower + allowed)
-    if (hard := program.hard) is not None:
-        inside |= ~hard
-    stationary = jnp.abs(gradient) <= tol.check * (size.gradient + size.spill)
-    optimal = every(complementary & (allowed < jnp.inf)) & every(stationary & (size.gradient < jnp.inf))
-    return Report(point, values, gradient, size, objective, every(inside), optimal)
+    return inside if (hard := program.hard) is None else inside | ~hard, complementary
 
 
 def _admissible(program: Program, basis: Array, point: Point, tol: Tolerances) -> Point:
@@ -122,7 +149,3 @@ def _admissible(program: Program, basis: Array, point: Point, tol: Tolerances) -
     return Point(
         clip(x, limits.lower[:n], limits.upper[:n]), where(is_held(basis), w, limits.input(basis))
     )
-
-
-def _column_squares(program: Program) -> Array:
-    return largest(program.matrices.P, 1)

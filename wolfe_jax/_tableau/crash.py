@@ -106,7 +106,9 @@ def _signed(matrices: Matrices, S: Square, swept: Array) -> Crash:
     n, m, _ = matrices.sizes
     variable, one = iota(S.size) < n, jnp.ones(S.size, matrices.P.dtype)
     inputs, outputs = where(swept & variable, -1, one), where(swept | variable, one, -1)
-    return Crash(S.rescaled(where(swept, 2 * one, 0), inputs, outputs), (swept != variable)[: n + m])
+    return Crash(
+        S.rescaled(where(swept, 2 * one, 0), inputs, outputs), (swept != variable)[: n + m]
+    )
 
 
 def amplification(matrices: Matrices, start: Crash, tol: Tolerances) -> Array:
@@ -117,4 +119,6 @@ def amplification(matrices: Matrices, start: Crash, tol: Tolerances) -> Array:
     n = len(matrices.P)
     slack = start.T.diagonal()[:n]
     slight = (slack > tol.residue) & (slack <= tol.flat)
-    return largest(where(start.held[:n], where(slight, jnp.full_like(slack, tol.eps**-2), 0), slack))
+    return largest(
+        where(start.held[:n], where(slight, jnp.full_like(slack, tol.eps**-2), 0), slack)
+    )

@@ -9,7 +9,20 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._ops import diagonal, dot, every, extend, iota, largest, least, rarely, some, total, when, where
+from .._ops import (
+    diagonal,
+    dot,
+    every,
+    extend,
+    iota,
+    largest,
+    least,
+    rarely,
+    some,
+    total,
+    when,
+    where,
+)
 from . import tableau as tb
 from .check import Report
 from .program import PINNED, Program, is_held
@@ -20,7 +33,8 @@ from .tolerances import FAR, Tolerances
 def is_sharp(program: Program, report: Report, tol: Tolerances) -> Array:
     """Whether the rows are met on the scale of their limits, and not merely on that of `x`."""
     lower, upper, _ = program.limits
-    blur, grain = tol.eps * report.size.values, program.grain
+    blur = tol.eps * program.matrices.magnitudes().values(jnp.abs(report.point.x))
+    grain = program.grain
     blur = where(iota(len(blur)) < len(program.q), 0, blur)
 
     def met(excess: Array, limit: Array) -> Array:
@@ -35,7 +49,11 @@ def is_near(program: Program, basis: Array, report: Report, tol: Tolerances) -> 
 
     def examine(_: Array) -> Array:
         w, limits = jnp.abs(report.point.w), program.limits
-        far = is_held(basis) & ~limits.equalities & (limits.input(basis) * basis.astype(w.dtype) >= FAR / 2 * program.one)
+        far = (
+            is_held(basis)
+            & ~limits.equalities
+            & (limits.input(basis) * basis.astype(w.dtype) >= FAR / 2 * program.one)
+        )
         idle = w <= tol.check * (largest(w) + largest(program.q))
         return is_sharp(program, report, tol) & ~some(far & idle)
 
@@ -48,7 +66,12 @@ def rests_on_round_off(program: Program, report: Report, tol: Tolerances) -> Arr
     size, magnitudes = jnp.abs(x), matrices.magnitudes()
     flat = total(x * dot(matrices.P, x)) <= tol.noise * total(size * dot(magnitudes.P, size))
     pull = -total(x * (program.q + matrices.forces(w)))
-    return flat & (pull > 1e-3 * total(size * jnp.abs(program.q))) & some(x * program.q != 0) & some(size * diagonal(matrices.P) > 0)
+    return (
+        flat
+        & (pull > 1e-3 * total(size * jnp.abs(program.q)))
+        & some(x * program.q != 0)
+        & some(size * diagonal(matrices.P) > 0)
+    )
 
 
 def is_determined(
@@ -62,8 +85,9 @@ def is_determined(
     """Whether the round-off in the gradient could move `x` by no more than the share `accuracy`."""
     matrices, q, limits, _ = program
     n, reach = len(q), largest(report.point.x)
-    terms = where(is_held(tableau.basis[:n]), 0, report.size.gradient)
-    doubt = largest(tol.eps * (terms + reach) + jnp.abs(report.gradient))
+    # Rows and `P` are scaled to entries of about 1.
+    terms = where(tableau.held[:n], 0, jnp.abs(q)) + (2 * reach + largest(report.point.w[n:]))
+    doubt = largest(tol.eps * terms + jnp.abs(report.gradient))
 
     def examine(_: Array) -> Array:
         curved = diagonal(matrices.P) > tol.noise

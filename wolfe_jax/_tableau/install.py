@@ -22,7 +22,12 @@ class Pivot(NamedTuple):
 
 
 def install(
-    tableau: Tableau, matrices: Matrices, wanted: Array, equalities: Array, least: Any, least_curvature: Any = None
+    tableau: Tableau,
+    matrices: Matrices,
+    wanted: Array,
+    equalities: Array,
+    least: Any,
+    least_curvature: Any = None,
 ) -> Tableau:
     """Pivot to the basis `wanted`, or as near as pivots larger than `least` allow.
 
@@ -40,7 +45,15 @@ def install(
     def step(state: tuple[Tableau, Array]) -> tuple[Tableau, Array]:
         tableau, urgency = state[0].end_of_step(), state[1]
         rank, mine = _next_limit(tableau, urgency, n)
-        pivot = _pivot_for(tableau, matrices, urgency, rank, mine, wanted, (least, least if least_curvature is None else least_curvature))
+        pivot = _pivot_for(
+            tableau,
+            matrices,
+            urgency,
+            rank,
+            mine,
+            wanted,
+            (least, least if least_curvature is None else least_curvature),
+        )
         used = pivot.own.limit != EMPTY
         tableau = shortcut(
             used & ~pivot.releasing & (pivot.partner == EMPTY),
@@ -86,7 +99,11 @@ def _pivot_for(
     possible = (rank > 0) & (own.position != EMPTY) & ((rank > _SPARE) | ~releasing)
     paired = possible & (strength > least) & (own.diagonal < 0.1 * strength)
     return Pivot(
-        tb.only_if(paired | (possible & where(releasing, own.diagonal > least_curvature, own.diagonal > least)), own),
+        tb.only_if(
+            paired
+            | (possible & where(releasing, own.diagonal > least_curvature, own.diagonal > least)),
+            own,
+        ),
         where(rank > _SPARE, pick(wanted, limit), AT_LOWER),
         releasing,
         where(paired, partner, EMPTY),

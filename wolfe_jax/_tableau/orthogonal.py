@@ -98,7 +98,9 @@ def separated(
 
     none = Recombination(jnp.full(n, -1, jnp.int32), jnp.zeros((n, limits), dtype))
     waiting = (equalities & (iota(limits) >= n)).astype(jnp.float32)
-    basis = _Basis(matrices.Ct, jnp.zeros_like(matrices.P), none, jnp.int32(0), waiting, waiting < 0)
+    basis = _Basis(
+        matrices.Ct, jnp.zeros_like(matrices.P), none, jnp.int32(0), waiting, waiting < 0
+    )
     if matrices.Ct.size:
         basis = repeat(lambda basis: some(basis.waiting > 0) & (basis.length < n), add_row, basis)
     return matrices._replace(Ct=basis.Ct), basis.made_of, basis.negligible

@@ -225,7 +225,7 @@ def _row_limits(arrays: Arrays, matrices: Matrices, tol: Tolerances) -> tuple[Ar
     found = limits(None)
     if given:
         huge = [(jnp.abs(v) >= NO_LIMIT) & (jnp.abs(v) < jnp.inf) for v in given.values()]
-        found = when(some(huge[0] | huge[-1]), lambda _: limits(largest(arrays["G"], 1)), found)
+        found = when(some(huge[0] | huge[-1]), lambda _: limits(_row_sizes(matrices)), found)
     low, high = (
         _of_rows(found[name], matrices.empty[1], tol)
         if name in found
@@ -233,6 +233,12 @@ def _row_limits(arrays: Arrays, matrices: Matrices, tol: Tolerances) -> tuple[Ar
         for name, none in sides.items()
     )
     return low, high
+
+
+def _row_sizes(matrices: Matrices) -> Array:
+    """The largest entry of each row of `G`, in the caller's units."""
+    (n, m, _), unit = matrices.sizes, matrices.unit
+    return (largest(matrices.Ct * reciprocal(unit[:n])[:, None]) * unit[n:])[m:]
 
 
 def _of_rows(limit: Array, empty: Array, tol: Tolerances) -> Array:

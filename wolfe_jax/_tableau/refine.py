@@ -11,7 +11,6 @@ from .check import Point
 from .program import Matrices, is_held
 from .tableau import Tableau
 
-
 _MOST_CORRECTIONS = 8
 
 
@@ -51,5 +50,7 @@ def respond(matrices: Matrices, tableau: Tableau, q: Array, inputs: Array) -> Re
 
     zeros = jnp.zeros_like(inputs)
     start = Point(zeros[:n], where(held, 0, inputs)), zeros, zeros[0], zeros[0]
-    end = repeat(lambda last: last.converging, correct, _Progress(*start, jnp.int32(0), jnp.bool(True)))
+    end = repeat(
+        lambda last: last.converging, correct, _Progress(*start, jnp.int32(0), jnp.bool(True))
+    )
     return Response(end.point, where(held, end.point.w, end.values), end.error, end.change)

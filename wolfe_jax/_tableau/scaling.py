@@ -98,10 +98,14 @@ def thorough(program: Program, geometric: Array) -> Array:
     balance = _two_to(gap / 2)
     if matrices.give is not None:
         # Stiff rows are pivoted on together with a variable, which does not square their angles.
-        counts = join(jnp.zeros(n, bool), largest(Ct) > 0) & ((lower > -jnp.inf) | (upper < jnp.inf))
+        counts = join(jnp.zeros(n, bool), largest(Ct) > 0) & (
+            (lower > -jnp.inf) | (upper < jnp.inf)
+        )
         give = where(counts, matrices.give / (unit * unit), 0)
         stiffest = least(where(give > 0, give, jnp.inf))
-        typical = where(geometric, largest(give), jnp.minimum(largest(give), stiffest / _LEAST_GIVE))
+        typical = where(
+            geometric, largest(give), jnp.minimum(largest(give), stiffest / _LEAST_GIVE)
+        )
         balance = where(some(q != 0), balance, power_of_two(jnp.sqrt(typical)))
     return unit * where(some(curvature > 0), 1, balance)
 

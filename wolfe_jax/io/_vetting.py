@@ -17,7 +17,16 @@ SMALLEST_ENTRY = 1e-12
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf(inity)?)", re.I | re.ASCII)
 _QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION")
 _WITH_ARGUMENT = ("NAME", "OBJSENSE", "OBJNAME", "QSECTION")
-_SECTIONS = ("ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA", *_QUADRATIC, *_WITH_ARGUMENT[:-1])
+_SECTIONS = (
+    "ROWS",
+    "COLUMNS",
+    "RHS",
+    "RANGES",
+    "BOUNDS",
+    "ENDATA",
+    *_QUADRATIC,
+    *_WITH_ARGUMENT[:-1],
+)
 _UNSUPPORTED = {
     "QCMATRIX": "quadratic constraints",
     "CSECTION": "cone constraints",
@@ -31,9 +40,7 @@ _FIXED_FIELDS = (1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61)
 def vetted(text: str) -> str:
     """The file as HiGHS should see it, or a `ReadError` that names the line at fault."""
     lines = [(number, line.rstrip()) for number, line in enumerate(re.split(r"\r\n?|\n", text), 1)]
-    lines = [
-        (number, line) for number, line in lines if line.strip("\x1a") and line[0] != "*"
-    ]
+    lines = [(number, line) for number, line in lines if line.strip("\x1a") and line[0] != "*"]
     if not lines:
         raise ReadError("the file is empty")
     if not any(line.upper().split() == ["ENDATA"] for _, line in lines):
@@ -63,7 +70,9 @@ class _Vetting:
         for number, line in lines:
             try:
                 if self.section == "ENDATA":
-                    raise ReadError("there is more after ENDATA, which solvers take in different ways")
+                    raise ReadError(
+                        "there is more after ENDATA, which solvers take in different ways"
+                    )
                 if not self.header(line):
                     self.data(self.fields(line))
             except ReadError as error:

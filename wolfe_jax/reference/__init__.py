@@ -3,6 +3,6 @@
 It is written to be read, and shares no numerical code with that solver.
 """
 
-from ._solve import solve
+from ._solve import solve, solve_least_squares
 
-__all__ = ["solve"]
+__all__ = ["solve", "solve_least_squares"]

@@ -1,35 +1,24 @@
-"""From the arguments of `solve` to the general form, and from an outcome to a `Solution`."""
+"""Two-sided, soft and ranked rows and least squares, written out as plain problems."""
 
+import dataclasses
 from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._solution import Certificate, Solution, Status
-from ._form import GeneralForm, Outcome
-from ._long_form import long_form
-from ._tableau import eye, zeros
-from ._two_phase import two_phase
+from .._solution import Solution, Status
+from ._plain import is_real, solve_plain, with_all_blocks, without_point
 
-_METHODS = {"auto": long_form, "two_phase": two_phase}
-_NO_LIMIT = 1e20
-_CHECK = 1e-7
+_LEEWAY = 1e-12  # that a level leaves the next, for its round-off
 
 
-class Data(NamedTuple):
-    """A problem with every block present. Missing limits are zero, and marked."""
+class Sides(NamedTuple):
+    """The limits of `G` as rows `Cx <= d`, each with the row that it came from and its sign."""
 
-    P: np.ndarray
-    q: np.ndarray
-    G: np.ndarray
-    h: np.ndarray
-    A: np.ndarray
-    b: np.ndarray
-    lb: np.ndarray
-    ub: np.ndarray
-    has_h: np.ndarray
-    has_lb: np.ndarray
-    has_ub: np.ndarray
+    C: np.ndarray
+    d: np.ndarray
+    row: np.ndarray
+    sign: np.ndarray
 
 
 def solve(
@@ -42,6 +31,10 @@ def solve(
     lb: Any = None,
     ub: Any = None,
     *,
+    h_lower: Any = None,
+    penalty: Any = None,
+    quadratic_penalty: Any = None,
+    priority: Any = None,
     method: str = "auto",
     exact: bool = False,
 ) -> Solution:
@@ -50,168 +43,117 @@ def solve(
     With `exact=True` the pivots are on `fractions.Fraction`, with no tolerances, and the fields
     hold fractions. Floats are taken at their exact binary value; fractions may be passed too.
     """
-    if method not in _METHODS:
-        raise ValueError(f'method is {method!r}; expected "auto" or "two_phase"')
-    given = _with_all_blocks(dict(P=P, q=q, G=G, h=h, A=A, b=b, lb=lb, ub=ub))
-    floats = {name: X.astype(float) for name, X in given.items()}
-    has = {name: abs(floats[name]) < _NO_LIMIT for name in ("h", "lb", "ub")}
-    has["h"] |= abs(floats["h"]) / 1e10 <= abs(floats["G"]).max(1)
-    if any((np.isnan(X) if name in has else ~np.isfinite(X)).any() for name, X in floats.items()):
-        return _without_point(floats, Status.INVALID_INPUT)
-    arrays = {
-        name: np.where(has.get(name, True), X, 0)
-        for name, X in (given if exact else floats).items()
-    }
-    for matrix, limit in (("G", "h"), ("A", "b")):
-        # Round-off in the limit of an all-zero row is no contradiction, unless all is exact.
-        noise = ~floats[matrix].any(1) & (abs(floats[limit]) <= 16 * np.finfo(float).eps)
-        arrays[limit] = np.where(noise & (not exact), 0, arrays[limit])
-    if exact:
-        arrays = {
-            name: np.vectorize(Fraction, [object])(X.astype(object)) for name, X in arrays.items()
-        }
-    arrays["P"] = (arrays["P"] + arrays["P"].T) / 2
-    data = Data(**arrays, has_h=has["h"], has_lb=has["lb"], has_ub=has["ub"])
-    columns, rows = _scales(data)
-    if not _is_semidefinite(data.P * columns * columns[:, None]):
-        return _without_point(floats, Status.NONCONVEX)
-    if (data.lb > data.ub)[data.has_lb & data.has_ub].any():
-        return _without_point(floats, Status.INFEASIBLE)
-
-    # x = lb + columns * (the form's x), and upper bounds are rows of H.
-    m = len(data.A)
-    C = np.vstack([data.A, data.G[data.has_h], eye(len(data.q), data.q)[data.has_ub]])
-    rows = np.r_[rows[:m], rows[m:][data.has_h], columns[data.has_ub]]
-    right = (np.r_[data.b, data.h[data.has_h], data.ub[data.has_ub]] - C @ data.lb) / rows
-    scaled, cost = C * columns / rows[:, None], (data.q + data.P @ data.lb) * columns
-    D = data.P * columns * columns[:, None] / 2
-    form = GeneralForm(cost, D, scaled[:m], right[:m], scaled[m:], right[m:], ~data.has_lb)
-    outcome = _METHODS[method](
-        form, np.inf if exact and method == "auto" else 1000 + 50 * sum(C.shape)
+    given = dict(P=P, q=q, G=G, h=h, A=A, b=b, lb=lb, ub=ub)
+    soft = penalty is not None or quadratic_penalty is not None
+    if h_lower is None and priority is None and not soft:
+        return solve_plain(given, method, exact)
+    if soft and priority is not None:
+        raise ValueError("a penalty and priority were both given; expected one way to soften rows")
+    p = with_all_blocks(given | {"h": np.inf} if h is None and h_lower is not None else given)
+    k = len(p["G"])
+    lower, price, weight = (
+        np.broadcast_to(absent if v is None else v, k)
+        for v, absent in (
+            (h_lower, -np.inf),
+            (penalty, 0 if soft else np.inf),
+            (quadratic_penalty, 0),
+        )
     )
-    return _solution(
-        data, outcome, columns * outcome.x, np.r_[outcome.of_A, outcome.of_H] / rows, C
-    )
+    if np.isnan(np.r_[lower, p["h"]].astype(float)).any() or not (np.r_[price, weight] >= 0).all():
+        return without_point(p, Status.INVALID_INPUT)
+    p = {name: _numbers(X, exact) for name, X in p.items()}
+    lower, price, weight = (_numbers(v, exact) for v in (lower, price, weight))
+    sides = _sides(p["G"], lower, p["h"])
+    price = np.where(weight == np.inf, np.inf, price)[sides.row]
+    if priority is None:
+        found = _with_slacks(p, sides, price, weight[sides.row], method, exact)
+    else:
+        found = _by_level(p, sides, np.broadcast_to(priority, k)[sides.row], method, exact)
+    return _as_given(p, sides, found)
 
 
-def _with_all_blocks(given: dict[str, Any]) -> dict[str, np.ndarray]:
-    q = np.asarray(given["q"])
-    if q.ndim != 1:
-        raise ValueError(f"q has shape {q.shape}; expected (n,): the reference solves one problem")
-    n = len(q)
-    for matrix, limit in (("G", "h"), ("A", "b")):
-        if (given[matrix] is None) != (given[limit] is None):
-            raise ValueError(f"one of {matrix} and {limit} was given; expected both or neither")
-    arrays = {"P": np.zeros((n, n), int) if given["P"] is None else np.asarray(given["P"]), "q": q}
-    for name in "GA":
-        absent = given[name] is None or not np.size(given[name])
-        arrays[name] = np.zeros((0, n)) if absent else np.atleast_2d(given[name])
-    for name, shape in (("P", (n, n)), ("G", (len(arrays["G"]), n)), ("A", (len(arrays["A"]), n))):
-        if arrays[name].shape != shape:
-            raise ValueError(f"{name} has shape {arrays[name].shape}; expected {shape}")
-    for name, length in (("h", len(arrays["G"])), ("b", len(arrays["A"])), ("lb", n), ("ub", n)):
-        vector = np.asarray(np.inf if given[name] is None else given[name])
-        if vector.shape not in ((), (length,)):
-            raise ValueError(f"{name} has shape {vector.shape}; expected ({length},) or a scalar")
-        arrays[name] = np.broadcast_to(vector, length)
-    return arrays
+def solve_least_squares(
+    R: Any,
+    s: Any,
+    G: Any = None,
+    h: Any = None,
+    A: Any = None,
+    b: Any = None,
+    lb: Any = None,
+    ub: Any = None,
+    *,
+    exact: bool = False,
+    **options: Any,
+) -> Solution:
+    """Minimise `|Rx - s|^2 / 2`, with the options of `solve`.
 
-
-def _scales(data: Data) -> tuple[np.ndarray, np.ndarray]:
-    """Powers of two that bring the diagonal of `P`, and each row's largest entry, near one.
-
-    The choice of pivots depends on units, so this is the rule of the JAX solver.
+    It forms `R'R`, so an ill-conditioned fit needs `exact=True`.
     """
-
-    def power_of_two(size: np.ndarray) -> np.ndarray:
-        return np.where(size > 0, np.ldexp(1.0, np.frexp(size)[1] - 1), 1)
-
-    C, curvature = abs(np.vstack([data.A, data.G]).astype(float)), np.diag(data.P).astype(float)
-    columns = power_of_two(np.where(curvature > 0, curvature, 1) ** -0.5)
-    rows = power_of_two((C * columns).max(1))
-    columns = np.where(
-        curvature > 0, columns, 1 / power_of_two((C / rows[:, None]).max(0, initial=0))
-    )
-    rows = power_of_two((C * columns).max(1))
-    convert = np.vectorize(Fraction, [object]) if data.q.dtype == object else np.asarray
-    return convert(columns), convert(rows)
+    R = _numbers(np.atleast_2d(R), exact)
+    s = _numbers(np.broadcast_to(s, len(R)), exact)
+    found = solve(R.T @ R, -s @ R, G, h, A, b, lb, ub, exact=exact, **options)
+    return dataclasses.replace(found, objective=found.objective + s @ s / 2)
 
 
-def _is_semidefinite(P: np.ndarray) -> bool:
-    if P.dtype != object:
-        return bool(np.linalg.eigvalsh(P)[0] >= -1e-11 * abs(P).max())
-    while len(P):
-        if P[0, 0] < 0 or (P[0, 0] == 0 and P[0].any()):
-            return False
-        P = P[1:, 1:] - np.outer(P[0, 1:], P[0, 1:]) / (P[0, 0] or 1)
-    return True
+def _numbers(X: np.ndarray, exact: bool) -> np.ndarray:
+    """Floats, or else fractions wherever they are finite."""
+    if not exact:
+        return X.astype(float)
+    convert = np.vectorize(lambda v: Fraction(v) if abs(v) < np.inf else v, [object])
+    return convert(X.astype(object))
 
 
-def _solution(
-    data: Data, outcome: Outcome, step: np.ndarray, w: np.ndarray, C: np.ndarray
+def _sides(G: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Sides:
+    C, d = np.vstack([G, -G]), np.r_[upper, -lower]
+    real, index = is_real(d, C), np.arange(len(G))
+    return Sides(C[real], d[real], np.r_[index, index][real], np.repeat([1, -1], len(G))[real])
+
+
+def _with_slacks(
+    p: dict[str, Any], sides: Sides, price: Any, weight: Any, method: str, exact: bool
 ) -> Solution:
-    status, x, m = outcome.status, data.lb + step, len(data.A)
-    if x.dtype != object:
-        x[abs(x) <= 1e-13 * abs(step)] = 0  # what is left when the shift cancels
-    gradient = zeros(len(x), x) if status == Status.INFEASIBLE else data.P @ x + data.q
-    y, z, z_box = w[:m], zeros(len(data.G), x), zeros(len(x), x)
-    z[data.has_h], z_box[data.has_ub] = np.split(w[m:], [data.has_h.sum()])
-    # What is left of the gradient is u, the multiplier of the lower bounds.
-    z_box -= np.where(data.has_lb & (step == 0), np.maximum(gradient + C.T @ w, 0), 0)
-    blocks = data._asdict()
-    if status == Status.INFEASIBLE:
-        return _without_point(blocks, status, outcome.pivots, y=y, z=z, z_box=z_box)
-    if status == Status.UNBOUNDED:
-        return _without_point(blocks, status, outcome.pivots, x=step)
-
-    excess = (
-        (data.G @ x - data.h)[data.has_h],
-        (data.lb - x)[data.has_lb],
-        (x - data.ub)[data.has_ub],
+    """Solve with a variable for the violation of each side whose price is finite."""
+    soft = price < np.inf
+    n, more = len(p["q"]), int(soft.sum())
+    P = np.block(
+        [[p["P"], np.zeros((n, more), int)], [np.zeros((more, n), int), np.diag(weight[soft])]]
     )
-    primal = np.concatenate([abs(data.A @ x - data.b), *excess]).max(initial=0)
-    dual = abs(gradient + data.A.T @ y + data.G.T @ z + z_box).max()
-    reach = abs(x).max() + abs(data.lb).max() + 1
-    force = (abs(data.P).sum(1) * reach + abs(data.q) + abs(C.T) @ abs(w)).max()
-    if status == Status.OPTIMAL and (
-        primal > _CHECK * reach * abs(C).sum(1).max(initial=1) or dual > _CHECK * force
-    ):
-        status = Status.INACCURATE
-    noise = 0 if x.dtype == object else 1e-12 * force
-    basis = np.r_[np.sign(z_box) * (abs(z_box) > noise), -np.ones(m), z > 0].astype(np.int8)
-    point: Any = {"x": x, "y": y, "z": z, "z_box": z_box}
-    counts: Any = {
-        "status": np.int32(status),
-        "iterations": np.int32(outcome.pivots),
-        "basis": basis,
-    }
-    proof = Certificate(**{name: 0 * v for name, v in point.items()})
-    objective = x @ data.P @ x / 2 + data.q @ x
-    return Solution(
-        **point,
-        **counts,
-        objective=objective,
-        primal_residual=primal,
-        dual_residual=dual,
-        certificate=proof,
+    wide = dict(P=P, q=np.r_[p["q"], price[soft]], h=sides.d, b=p["b"])
+    wide["G"] = np.hstack([sides.C, -np.eye(len(soft), dtype=int)[:, soft]])
+    wide["A"] = np.hstack([p["A"], np.zeros((len(p["A"]), more), int)])
+    wide |= dict(lb=np.r_[p["lb"], np.zeros(more, int)], ub=np.r_[p["ub"], np.full(more, np.inf)])
+    return solve_plain(wide, method, exact)
+
+
+def _by_level(p: dict[str, Any], sides: Sides, levels: Any, method: str, exact: bool) -> Solution:
+    no_cost = p | {name: 0 * p[name] for name in "Pq"}
+    hard, ones = np.full(len(levels), np.inf, object if exact else float), np.ones(len(levels), int)
+    for level in np.unique(levels[levels > 0]):
+        reached = sides._replace(d=np.where(levels <= level, sides.d, np.inf))
+        found = _with_slacks(
+            no_cost, reached, np.where(levels == level, 0, hard), ones, method, exact
+        )
+        if not found.ok:
+            return found
+        x = found.x[: len(p["q"])]
+        achieved = sides.C @ x if exact else sides.C @ x + _LEEWAY * (abs(sides.C) @ abs(x))
+        sides = sides._replace(d=np.where(levels == level, np.maximum(sides.d, achieved), sides.d))
+    return _with_slacks(p, sides, hard, ones, method, exact)
+
+
+def _as_given(p: dict[str, Any], sides: Sides, found: Solution) -> Solution:
+    """Without the slacks, and with one multiplier for each row."""
+    n, m, k = (len(p[name]) for name in "qAG")
+    rows = (np.arange(k)[:, None] == sides.row) * sides.sign
+
+    def narrowed(fields: Any) -> dict[str, Any]:
+        return dict(x=fields.x[:n], z=rows @ fields.z, z_box=fields.z_box[:n])
+
+    of_A = len(found.x)
+    basis: Any = np.r_[
+        found.basis[:n], found.basis[of_A : of_A + m], rows @ found.basis[of_A + m :]
+    ]
+    proof = dataclasses.replace(found.certificate, **narrowed(found.certificate))
+    return dataclasses.replace(
+        found, **narrowed(found), basis=basis.astype(np.int8), certificate=proof
     )
-
-
-def _without_point(
-    blocks: dict[str, np.ndarray], status: Status, pivots: int = 0, **proof: np.ndarray
-) -> Solution:
-    n, m, k = (len(blocks[name]) for name in "qAG")
-    lengths = {"x": n, "y": m, "z": k, "z_box": n}
-    certificate: Any = {name: proof.get(name, np.zeros(length)) for name, length in lengths.items()}
-    fields: Any = {name: np.full(length, np.nan) for name, length in lengths.items()}
-    fields |= {
-        "objective": np.float64(
-            {Status.INFEASIBLE: np.inf, Status.UNBOUNDED: -np.inf}.get(status, np.nan)
-        ),
-        "status": np.int32(status),
-        "iterations": np.int32(pivots),
-        "primal_residual": np.float64(np.nan),
-        "dual_residual": np.float64(np.nan),
-        "basis": np.zeros(n + m + k, np.int8),
-    }
-    return Solution(**fields, certificate=Certificate(**certificate))

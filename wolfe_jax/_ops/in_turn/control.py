@@ -24,11 +24,13 @@ def either(condition: Array, yes: Callable[[], Tree], no: Callable[[], Tree]) ->
 
 def shortcut(
     condition: Array,
-    quick: Callable[[Tree], Tree],
+    quick: Callable[[Tree], Tree] | None,
     general: Callable[[Tree], Tree],
     state: Tree,
     needed: Array,
 ) -> Tree:
+    if quick is None:
+        return when(needed, general, state)
     return when(needed & ~condition, general, when(condition, quick, state))
 
 

@@ -25,8 +25,8 @@ _APART = {"while", "cond", "scan", "dot_general", "concatenate", "wolfe_shield"}
 _ENDS = {"reduce", "reduce_sum", "reduce_max", "reduce_min", "reduce_or", "dynamic_update_slice"}
 
 # The operations that a scalar, or each entry of an array, may repeat.
-_MOST_FOR_SCALARS = int(os.environ.get("TS", 3))
-_MOST_FOR_ARRAYS = int(os.environ.get("TA", 2))
+_MOST_FOR_SCALARS = int(os.environ.get("TS", 12))
+_MOST_FOR_ARRAYS = int(os.environ.get("TA", 6))
 _SYMBOLIC = 1024  # what a symbolic length counts as
 _TB = int(os.environ.get("TB", 1))
 _TO = int(os.environ.get("TO", 1))
@@ -115,7 +115,12 @@ def _to_shield(eqns: list[Any], results: list[Any], wanted: set[Any]) -> set[Any
             most = _MOST_FOR_SCALARS if _size(v) == 1 else _MOST_FOR_ARRAYS
             repeated = costs[v] * (copies - 1) > most or (v in per_entry and costs[v] >= _TB)
             vector = _TO and v in stored and v.aval.ndim == 1 and _size(v) > 1 and costs[v] > 0
-            if name in _VIEWS:
+            if name in _VIEWS or (
+                v.aval.dtype == bool
+                and _size(v) > 1
+                and v not in stored
+                and int(os.environ.get("TP", 1))
+            ):
                 repeated = vector = False
             if name == "dynamic_update_slice":
                 vector, repeated = False, bool(loops[v])
@@ -128,7 +133,9 @@ def _to_shield(eqns: list[Any], results: list[Any], wanted: set[Any]) -> set[Any
                 continue
             loops[v] |= own
             if any(
-                _size(r) > _size(v) and name != "dynamic_update_slice" or (r in per_entry and r not in shielded)
+                _size(r) > _size(v)
+                and name != "dynamic_update_slice"
+                or (r in per_entry and r not in shielded)
                 for r in eqn.outvars
             ):
                 per_entry.add(v)

@@ -71,9 +71,7 @@ class Square(NamedTuple):
     def less(self, product: Product) -> "Square":
         if self.waiting is None:
             return self._replace(stored=subtract(self.stored, [product]))
-        columns, rows = (
-            put(X, self.waiting, v) for X, v in zip(self[1:3], product, strict=True)
-        )
+        columns, rows = (put(X, self.waiting, v) for X, v in zip(self[1:3], product, strict=True))
         return Square(self.stored, columns, rows, self.waiting + 1)
 
     def after_pivot(self, position: Array, product: Product, empty: Array) -> "Square":

@@ -1,0 +1,111 @@
+"""Compile for an A100 and an H100 with no device, and fail if the counts pass their budget.
+
+Needs the `gpu-check` extra. The counts are for 4,096 problems of `dense_small`; the turns of the
+loops are those of its first 256, or with `--full` of all.
+"""
+
+import argparse
+import os
+import sys
+from typing import NamedTuple
+
+os.environ.update(JAX_PLATFORMS="cpu", WOLFE_JAX_SCHEDULE="lockstep")
+
+import jax  # noqa: E402
+import numpy as np  # noqa: E402
+
+import wolfe_jax  # noqa: E402
+from wolfe_jax._batching import lockstep  # noqa: E402
+from wolfe_jax._batching.batch import Batch  # noqa: E402
+from wolfe_jax._methods.jobs import Auto  # noqa: E402
+
+from . import gpu_counting  # noqa: E402
+from .workloads import RANK, make  # noqa: E402
+
+BATCH, SAMPLE = 4096, 256
+COUNTS = "launches", "syncs", "GB"
+
+
+class Case(NamedTuple):
+    name: str
+    function: object
+    budget: tuple[float, float, float]
+    devices: tuple[str, ...] = ("a100",)
+    dtype: type = np.float32
+
+
+def solve(arrays):
+    return wolfe_jax.solve(**arrays)
+
+
+def gradient(**options):
+    def loss(arrays):
+        solution = wolfe_jax.solve(**arrays, **options)
+        return (solution.x**2).sum(), solution
+
+    return lambda arrays: jax.grad(loss, has_aux=True)(arrays)[::-1]
+
+
+def by_qpax(arrays):
+    import qpax
+
+    return jax.vmap(qpax.solve_qp)(*(arrays[name] for name in "PqAbGh"))
+
+
+CASES = (
+    Case("solve", solve, (1e9, 1e9, 1e9), ("a100", "h100")),
+    Case("solve", solve, (1e9, 1e9, 1e9), dtype=np.float64),
+    Case("gradient", gradient(), (1e9, 1e9, 1e9)),
+    Case("smoothing", gradient(smoothing=1e-2), (1e9, 1e9, 1e9)),
+    Case("two_phase", lambda a: wolfe_jax.solve(**a, method="two_phase"), (1e9, 1e9, 1e9)),
+    Case("solve_path", lambda a: wolfe_jax.solve_path(**a, dq=a["q"][..., ::-1]), (1e9, 1e9, 1e9)),
+)
+
+
+def holds(case, workload, sample, judged):
+    arrays = {name: X.astype(case.dtype) for name, X in make(workload, 0, BATCH).items()}
+    few = {name: X[:sample] if X.ndim > RANK[name] else X for name, X in arrays.items()}
+    with jax.enable_x64(case.dtype == np.float64):
+        # The tiles of the second stage are as many in the sample as in the batch.
+        least, lockstep.LEAST_TILE = lockstep.LEAST_TILE, 1
+        ((turns, _),) = gpu_counting.turns_of(case.function, [few])
+        lockstep.LEAST_TILE = least
+        compiled = [gpu_counting.compiled_for(d, case.function, arrays) for d in case.devices]
+    within = True
+    for device, code in zip(case.devices, compiled, strict=True):
+        counts = [gpu_counting.tally(code, turns)[name] for name in COUNTS]
+        scratch = code.memory_analysis().temp_size_in_bytes
+        over = judged and any(np.greater(counts, case.budget))
+        over |= case.function is solve and scratch > _expected_scratch(arrays)
+        cells = workload, case.name, np.dtype(case.dtype).name, device
+        figures = [f"{v:,.4g}" for v in (*counts, scratch / 1e6)]
+        print("| " + " | ".join([*cells, *figures]) + " |" + " OVER BUDGET" * over, flush=True)
+        within &= not over
+    return within
+
+
+def _expected_scratch(arrays):
+    """What the schedule reckons with when it fits a batch to the device."""
+    arrays = {k: X if X.ndim > RANK[k] else X[None] for k, X in arrays.items()}
+    return BATCH * lockstep.bytes_each(Batch(Auto(), arrays), second=False)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--full", nargs="+", metavar="WORKLOAD", help="count only `solve`, on these"
+    )
+    parser.add_argument("--qpax", action="store_true", help="count only qpax, on dense_small")
+    args = parser.parse_args()
+    runs = [(case, "dense_small", SAMPLE, True) for case in CASES]
+    if args.full:
+        runs = [(CASES[0]._replace(devices=("a100",)), name, BATCH, False) for name in args.full]
+    if args.qpax:
+        runs = [(Case("qpax", by_qpax, (0, 0, 0)), "dense_small", BATCH, False)]
+    print("| Workload | Call | Precision | Device | Launches | Syncs | GB | Scratch, MB |")
+    print("|---|---|---|---|--:|--:|--:|--:|")
+    return not all([holds(*run) for run in runs])
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,75 @@
+"""Calls outside `jit`."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import chex
+import jax
+import numpy as np
+import pytest
+
+import wolfe_jax
+from benchmarks.problems import planted, small_integers
+from wolfe_jax._batching import eager
+
+from .helpers import SHAPE, solve
+
+
+def test_the_second_stage_waits_until_it_is_needed_and_new_lengths_compile_nothing(caplog):
+    def compiled(q):
+        caplog.clear()
+        with jax.log_compiles():
+            solution = wolfe_jax.solve(None, q, lb=0, tol=2e-9)
+        assert all(isinstance(X, jax.Array) for X in jax.tree.leaves(solution))
+        return [r.message.split()[1] for r in caplog.records if r.message.startswith("Compiling")]
+
+    assert compiled(np.ones((9, 1))) == ["jit(first_stage)"]
+    assert (
+        compiled(np.ones((1, 1)))
+        == compiled(np.ones((300, 1)))
+        == compiled(np.ones((2, 3, 1)))
+        == []
+    )
+    assert compiled(-np.ones((5, 1))) == ["jit(second_stage)"]
+
+
+def test_pieces_threads_and_neighbours_change_no_bit(rng, monkeypatch):
+    problems = small_integers(rng, *SHAPE)
+    whole = solve(problems)
+    with ThreadPoolExecutor(3) as pool:
+        parts = pool.map(lambda i: solve({k: X[i::3] for k, X in problems.items()}), range(3))
+    for i, part in enumerate(parts):
+        chex.assert_trees_all_equal(part, jax.tree.map(lambda X, i=i: X[i::3], whole))
+
+    on_host = eager._on_host
+    monkeypatch.setattr(eager, "_cores", lambda: 5)
+    monkeypatch.setattr(eager, "_on_host", lambda *arguments: on_host(*arguments[:-1], False))
+    chex.assert_trees_all_equal(solve(problems), whole)
+
+
+def test_an_interruption_cancels_the_waiting_pieces():
+    done = []
+
+    def work(item):
+        if item == 0:
+            raise KeyboardInterrupt
+        done.append(np.linalg.eigvalsh(np.eye(200)))
+
+    with pytest.raises(KeyboardInterrupt):
+        eager._for_each(work, range(2000), 2)
+    assert len(done) < 1999
+
+
+def test_results_stay_on_the_device_of_the_arguments_and_are_their_own(rng):
+    problems, x = planted(rng, *SHAPE)
+    device = jax.devices()[1]
+    solution = wolfe_jax.solve(**problems | dict(q=jax.device_put(problems["q"], device)))
+    problems["P"][:] = np.nan
+    assert solution.x.devices() == {device}
+    np.testing.assert_allclose(solution.x, x, atol=1e-9)
+
+
+def test_a_bad_schedule_is_refused(monkeypatch):
+    monkeypatch.setenv("WOLFE_JAX_SCHEDULE", "gpu")
+    for call in (wolfe_jax.solve, jax.jit(wolfe_jax.solve)):
+        with pytest.raises(ValueError, match="WOLFE_JAX_SCHEDULE is 'gpu'"):
+            call(np.eye(1), np.ones(1))

@@ -1,0 +1,78 @@
+"""`solve_least_squares`."""
+
+import jax
+import numpy as np
+import pytest
+from scipy.optimize import lsq_linear
+
+import wolfe_jax
+from benchmarks import families, stress_forms
+from benchmarks.verify import times
+from wolfe_jax import Status, reference
+
+from .helpers import BATCH, assert_derivatives_match, cast, one
+
+
+def fit(problems, **options):
+    return jax.device_get(wolfe_jax.solve_least_squares(**problems, **options))
+
+
+def test_any_rank_matches_the_exact_reference(rng):
+    problems = stress_forms.least_squares(rng, BATCH)[0]
+    problems["R"][5, 0, 0], problems["s"][6, 1] = np.inf, np.nan
+    s = fit(problems)
+    assert list(s.status[5:7]) == [Status.INVALID_INPUT] * 2
+    for i in range(7, 32):
+        exact = reference.solve_least_squares(**one(problems, i), exact=True)
+        assert s.status[i] == exact.status
+        assert s.objective[i] == pytest.approx(float(exact.objective), abs=1e-9)
+
+
+@pytest.mark.parametrize("condition", [1e3, 1e7, 1e11])
+def test_accuracy_follows_the_condition_number_of_r(rng, condition):
+    problems = stress_forms.least_squares(rng, BATCH)[0]
+    U, V = (np.linalg.qr(rng.standard_normal((BATCH, rows, 5)))[0] for rows in (7, 5))
+    R, x = (U * np.geomspace(1, 1 / condition, 5)) @ V, rng.standard_normal((BATCH, 5))
+    problems |= dict(R=R, s=times(R, x), h=times(problems["G"], x) + 1, lb=x - 1, ub=x + 1)
+    s = fit(problems | dict(A=0 * problems["A"], b=0 * problems["b"]))
+    assert s.ok.all()
+    np.testing.assert_allclose(s.x, x, atol=1e-13 * condition)
+
+
+def test_nearly_collinear_columns_in_float32():
+    a = families.batch(families.decays, 0, 12)
+    s = fit(cast(a, np.float32))
+    least = [
+        lsq_linear(R, v, (0, np.inf), "bvls", 1e-15).cost
+        for R, v in zip(a["R"], a["s"], strict=True)
+    ]
+    assert s.ok.all()
+    np.testing.assert_allclose(((times(a["R"], s.x) - a["s"]) ** 2).sum(1) / 2, least, rtol=1e-2)
+    np.testing.assert_allclose(s.objective, least, rtol=1e-2)
+
+
+def test_a_wide_fit_with_a_shared_matrix():
+    s = wolfe_jax.solve_least_squares([[1, 1, 1]], [[2.0], [-1.0], [9.0]], lb=0, ub=1)
+    np.testing.assert_allclose(s.objective, [0, 0.5, 18], atol=1e-12)
+
+
+def test_derivatives_match_finite_differences(rng):
+    shapes = dict(R=(6, 3), s=(6,), G=(2, 3))
+    problems = {name: rng.standard_normal((8, *shape)) for name, shape in shapes.items()}
+    assert_derivatives_match(
+        rng, wolfe_jax.solve_least_squares, problems | dict(h=np.full((8, 2), 0.1))
+    )
+
+
+@pytest.mark.parametrize(
+    ("R", "s", "message"),
+    [
+        (None, [1.0], "R is None"),
+        ([1.0, 2.0], [1.0], r"R has shape \(2,\)"),
+        (np.ones((3, 2)), None, "R was given without s"),
+        (np.ones((3, 2)), np.ones(2), "one entry for each row of R"),
+    ],
+)
+def test_bad_arguments_are_named(R, s, message):
+    with pytest.raises(ValueError, match=message):
+        wolfe_jax.solve_least_squares(R, s)
