@@ -1,21 +1,39 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := -m pytest -n 2 --dist loadfile
+# The tests of what a schedule can change: solving, derivatives, warm starts, soft rows and paths.
+OF_SOLVING := lockstep derivatives solve awkward hard_cases smoothing options quadratic_rows least_squares \
+	priorities path
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-lockstep test-optimised test-oldest gpu-check lint bench
 
 demo: $(VENV)/base
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/with-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python $(PYTEST)
+
+test-lockstep: $(VENV)/with-test
+	WOLFE_JAX_SCHEDULE=lockstep $(BIN)/python $(PYTEST) $(OF_SOLVING:%=tests/test_%.py)
+
+test-optimised: $(VENV)/base
+	$(BIN)/python -m benchmarks.sweep --quick
+
+test-oldest: $(VENV)/oldest/ready
+	$(VENV)/oldest/bin/python $(PYTEST) tests/test_interop.py tests/test_files.py tests/test_eager.py \
+		tests/test_derivatives.py -k "not heavy and not mixes and not second_derivatives"
+
+gpu-check: $(VENV)/gpu/ready
+	$(VENV)/gpu/bin/python -m benchmarks.gpu_check
 
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/with-bench
+# With an NVIDIA driver, JAX's CUDA libraries are installed too.
+bench: $(VENV)/with-bench $(if $(shell nvidia-smi -L 2>/dev/null),$(VENV)/with-cuda)
 	$(BIN)/python -m benchmarks.speed
 
 $(VENV)/base: pyproject.toml
@@ -25,4 +43,16 @@ $(VENV)/base: pyproject.toml
 
 $(VENV)/with-%: $(VENV)/base
 	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@
+
+# The CUDA plugin and the oldest versions each get an environment of their own.
+$(VENV)/gpu/ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --editable ".[gpu-check]"
+	touch $@
+
+$(VENV)/oldest/ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	grep -oE '"[a-z]+>=[0-9.]+"' $< | tr -d '"' | sed 's/>=/==/' > $(@D)/lowest.txt
+	$(@D)/bin/pip install --quiet --constraint $(@D)/lowest.txt --editable ".[test]"
 	touch $@

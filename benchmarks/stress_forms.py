@@ -62,7 +62,7 @@ def differ(status, objective, expected, value, room):
 
 
 def run(rng, size, exact, single, method):
-    """Yield each family's name, and its numbers of problems, of those given up and of wrong ones."""
+    """Yield each family's name, and its counts of problems, of give-ups and of wrong answers."""
     room = 1e-2 if single else 1e-6
     for family in (least_squares, quadratic_rows, priorities) if method != "two_phase" else ():
         problems, options, plain, constant = family(rng, size)

@@ -37,9 +37,7 @@ left = np.asarray(jax.vmap(errors)(angles, targets))
 reached, level = np.hypot(*left[:, JOINTS:-1].T) < 0.01, abs(left[:, -1]) < 0.01
 print(f"all solved: {ok.all()}")
 print(f"under the ceiling: {left[:, :JOINTS].max() < 0.01}")
-print(
-    f"reached {reached.sum()} of {len(targets)} targets, {(reached & level).sum()} with a level hand"
-)
+print(f"reached {reached.sum()} of {len(targets)} targets, {(reached & level).sum()} of them level")
 
 _, axes = plt.subplots(figsize=(5.5, 4.5), layout="constrained")
 for arm, target in zip(jax.vmap(points)(angles), targets, strict=True):

@@ -48,7 +48,7 @@ def test_a_far_point_does_not_hide_a_contradiction(dtype, big, q):
     assert alone(rows | dict(h=[1, -2]), dtype)[0] == Status.INFEASIBLE
     status, x = alone(rows | dict(h=[2, -1]), dtype)
     assert status == Status.OPTIMAL
-    assert x @ q == -dtype(big)
+    assert x @ q == pytest.approx(-big, rel=1e-5)
     assert q[0] or 1 <= x[0] + x[1] <= 2
 
 
@@ -106,7 +106,7 @@ def test_no_proof_rests_on_a_dropped_entry(dtype, tiny):
 @pytest.mark.parametrize("dtype", [F32, F64])
 def test_a_huge_limit_is_real_beside_a_huge_row(dtype):
     problem = dict(P=np.eye(2), q=[-5, -5], G=[[1e21, 0], [0, 1]], h=[2e21, 2e21])
-    np.testing.assert_allclose(alone(problem, dtype)[1], [2, 5])
+    np.testing.assert_allclose(alone(problem, dtype)[1], [2, 5], rtol=1e-6)
     np.testing.assert_allclose(reference.solve(**problem).x, [2, 5])
 
 

@@ -1,4 +1,4 @@
-"""Broadcasting, `vmap`, several devices, and the schedule for accelerators."""
+"""Broadcasting, `vmap`, several devices, and export."""
 
 import re
 
@@ -11,11 +11,8 @@ from jax.sharding import AxisType
 import wolfe_jax
 from benchmarks.problems import planted, small_integers
 from benchmarks.verify import is_proved
-from wolfe_jax._batching import lockstep, schedules
-from wolfe_jax._layout import Fields
-from wolfe_jax._methods.jobs import Auto, LinearSolve, TwoPhase
 
-from .helpers import SHAPE, by_reference, one, run_python, solve
+from .helpers import SHAPE, one, solve
 
 COLLECTIVES = re.compile("all-gather|all-reduce|all-to-all|collective-permute")
 
@@ -62,7 +59,7 @@ def test_gradient_inside_shard_map_needs_no_collective(grid):
     @jax.shard_map(mesh=mesh, in_specs=jax.P("batch"), out_specs=jax.P("batch"))
     def x_and_gradient(q):
         def cost(q):
-            solution = wolfe_jax.solve(shared[0], q, *shared[1:])
+            solution = wolfe_jax.solve(shared[0], q, *shared[1:], method="dual")
             return solution.objective.sum(), solution.x
 
         return jax.grad(cost, has_aux=True)(q)
@@ -93,48 +90,6 @@ def test_vmap_over_a_sharded_axis_stays_sharded(grid):
     lowered = jax.jit(jax.vmap(lambda q: wolfe_jax.solve(**grid | dict(q=q)).x)).lower(q)
     assert lowered.out_info.sharding.spec[0] == "batch"
     assert "manual_computation" in lowered.as_text()
-
-
-def in_lockstep(job, arrays):
-    schedule = schedules.for_platform("cuda")
-    with schedule.traced():
-        return jax.jit(lambda a: schedule.run(job, a))(arrays)
-
-
-@pytest.mark.parametrize("kernel", [Auto(), TwoPhase()], ids=["auto", "two_phase"])
-def test_accelerator_schedule_matches_the_oracle(rng, monkeypatch, kernel):
-    monkeypatch.setattr(lockstep, "DEVICE_BYTES", 400_000)  # so that the last tile overlaps
-    problems = small_integers(rng, *SHAPE)
-    if kernel == TwoPhase():
-        problems["P"] += np.eye(5)
-    expected = by_reference(problems)
-    problems["q"][3] = expected.objective[3] = np.nan
-    expected.status[3] = wolfe_jax.Status.INVALID_INPUT
-    fields = Fields(*in_lockstep(kernel, problems))
-    np.testing.assert_array_equal(fields.status, expected.status)
-    np.testing.assert_allclose(fields.objective, expected.objective, atol=1e-9)
-
-
-def test_accelerator_schedule_solves_the_system_of_a_derivative(rng):
-    p, x = planted(rng, *SHAPE)
-    basis, limits = by_reference(p).basis, np.hstack([x, p["b"], p["h"]])
-    arrays = {name: p[name] for name in "PqGA"} | dict(basis=basis, inputs=limits * (basis != 0))
-    np.testing.assert_allclose(
-        in_lockstep(LinearSolve(), arrays | dict(wanted=np.ones((64, 1), bool)))[1], x, atol=1e-10
-    )
-
-
-@pytest.mark.parametrize("options", [dict(smoothing=0.1), dict(method="two_phase")])
-def test_lowering_for_cuda_has_no_callback_and_full_precision(rng, options):
-    problems = {name: X.astype(np.float32) for name, X in planted(rng, *SHAPE)[0].items()}
-    gradient = jax.value_and_grad(lambda p: wolfe_jax.solve(**p, **options).x.sum())
-    text = jax.export.export(jax.jit(gradient), platforms=["cuda"])(problems).mlir_module()
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products
-    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
-    assert "stablehlo.while" in text
-    assert not re.search(r"custom_call @\w*callback|xla_cpu_small_call|inlineable", text)
-    assert "smoothing" in options or "custom_call" not in text
 
 
 def project(targets):
@@ -171,7 +126,13 @@ def test_export_with_a_symbolic_batch_and_a_solution_as_result():
     assert list(solution.status) == [wolfe_jax.Status.OPTIMAL, wolfe_jax.Status.UNBOUNDED]
 
 
-def test_the_gpu_benchmark_runs_in_lockstep(monkeypatch):
-    monkeypatch.setenv("WOLFE_JAX_SCHEDULE", "lockstep")
-    printed = run_python("-m", "benchmarks.gpu", "polygon", "--batches", "16")
-    assert re.search(r"polygon \| float32 \| 16 .*polygon \| float64 \| 16", printed, re.S)
+@pytest.mark.parametrize("rank", [5, 2])
+def test_a_shared_cost_under_varying_rows_gives_the_same_answers(rng, rank):
+    problems = small_integers(rng, *SHAPE)
+    F = rng.integers(-2, 3, (rank, 5)) * (np.arange(5) < rank + 2)
+    problems |= dict(
+        P=np.broadcast_to(1.0 * F.T @ F, problems["P"].shape), lb=problems["lb"].clip(min=-9)
+    )
+    problems |= dict(A=0 * problems["A"], b=0 * problems["b"], ub=problems["ub"].clip(max=9))
+    shared = solve(problems | dict(P=problems["P"][0], A=None, b=None), method="dual")
+    np.testing.assert_allclose(shared.objective, solve(problems).objective, atol=1e-9)

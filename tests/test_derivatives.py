@@ -112,7 +112,7 @@ X = C @ JACOBIAN + 0.5
 
 
 def project(c, **options):
-    return wolfe_jax.solve(np.eye(2), -c, [1, 1], 1, **options)
+    return wolfe_jax.solve(np.eye(2), -c, [1, 1], 1, **dict(method="dual") | options)
 
 
 def cost(c, **options):
@@ -158,7 +158,7 @@ def test_second_derivatives_through_shared_matrices_with_a_failed_problem(rng):
     matrices = {name: problem.pop(name) for name in "PGA"}
 
     def loss(matrices):
-        solution = wolfe_jax.solve(q=q, **matrices, **problem)
+        solution = wolfe_jax.solve(q=q, **matrices, **problem, method="dual")
         return (jnp.where(solution.ok[..., None], solution.x, 0) ** 3).sum()
 
     tangents = like(rng, matrices)

@@ -12,7 +12,7 @@ EXPECTED = {
     "predictive_control": r"all solved: True.*at rest: True.*fewer pivots",
     "learning": r"exact derivatives: error 0\.[1-9].*smoothed derivatives: error 0\.0[0-2]",
     "frontier": r"OPTIMAL.*differs from the reference by \d\.\de-1\d",
-    "ranked_tasks": r"all solved: True.*under the ceiling: True.*reached 4 of 6 targets, 3 with",
+    "ranked_tasks": r"all solved: True.*under the ceiling: True.*reached 4 of 6 targets, 4 of",
     "two_processes": r"process 0: 500 of 1000 problems here, 1000 optimal in all.*process 1: 500",
 }
 

@@ -1,5 +1,7 @@
 """`solve_least_squares`."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -60,7 +62,9 @@ def test_derivatives_match_finite_differences(rng):
     shapes = dict(R=(6, 3), s=(6,), G=(2, 3))
     problems = {name: rng.standard_normal((8, *shape)) for name, shape in shapes.items()}
     assert_derivatives_match(
-        rng, wolfe_jax.solve_least_squares, problems | dict(h=np.full((8, 2), 0.1))
+        rng,
+        functools.partial(wolfe_jax.solve_least_squares, method="dual"),
+        problems | dict(h=np.full((8, 2), 0.1)),
     )
 
 

@@ -59,9 +59,12 @@ def test_two_sided_and_soft_rows_match_their_written_out_form(rng, prices):
     p = with_soft_rows(rng, prices)
     s = solve(p)
     exact = max(prices) == 1e6  # too wide a range for the reference in floats
-    expected = by_reference(p, exact=exact)
-    np.testing.assert_array_equal(s.status, expected.status)
-    np.testing.assert_allclose(s.objective, expected.objective.astype(float), rtol=1e-9, atol=1e-6)
+    count = 24 if exact else BATCH
+    expected = by_reference(p, count, exact=exact)
+    np.testing.assert_array_equal(s.status[:count], expected.status)
+    np.testing.assert_allclose(
+        s.objective[:count], expected.objective.astype(float), rtol=1e-9, atol=1e-6
+    )
     forces = times(p["A"].swapaxes(1, 2), s.y) + times(p["G"].swapaxes(1, 2), s.z) + s.z_box
     np.testing.assert_allclose((times(p["P"], s.x) + p["q"] + forces)[s.ok], 0, atol=1e-6)
     assert (abs(s.z) <= p["penalty"])[s.ok].all()

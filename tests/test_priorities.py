@@ -38,11 +38,14 @@ def test_tasks_give_the_smallest_step_that_does_them_best():
 
 def test_derivatives_match_finite_differences_and_the_solver_is_compiled_once(rng):
     p, priority = ranked(rng, 8, 4)
-    task = p["h"] == p["h_lower"]
+    p["h"], p["h_lower"] = p["h"] / 8, p["h_lower"] / 8
+    task = (p["h"] == p["h_lower"]) & (rng.random(p["h"].shape) < 0.7)
 
     def ranked_solve(q, G, h):
         lower = jax.numpy.where(task, h, -np.inf)
-        return wolfe_jax.solve(p["P"], q, G, h, lb=-1, ub=1, h_lower=lower, priority=priority)
+        return wolfe_jax.solve(
+            p["P"], q, G, h, lb=-1, ub=1, h_lower=lower, priority=priority, method="dual"
+        )
 
     moving = dict(q=p["q"], G=rng.standard_normal(p["G"].shape), h=p["h"])
     assert str(jax.make_jaxpr(ranked_solve)(**moving)).count("wolfe_batch") == 1

@@ -1,5 +1,7 @@
 """`quadratic_penalty`."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -47,7 +49,7 @@ def test_derivatives_match_finite_differences(rng):
     p = {name: X[:8] for name, X in planted(rng, 8, 3, 0, 4)[0].items() if name in "PqGh"}
     p |= dict(q=5 * p["q"], h_lower=p["h"] - rng.choice([0.5, -0.3], (8, 4)))
     p |= dict(penalty=rng.uniform(0.1, 1, (8, 4)), quadratic_penalty=rng.uniform(0.5, 9, (8, 4)))
-    assert_derivatives_match(rng, wolfe_jax.solve, p)
+    assert_derivatives_match(rng, functools.partial(wolfe_jax.solve, method="dual"), p)
 
 
 @pytest.mark.parametrize(("dtype", "room"), [(np.float64, 1e-5), (np.float32, 1e-2)])

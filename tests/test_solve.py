@@ -14,7 +14,6 @@ from benchmarks.verify import is_proved, optimality_error, proves_infeasible, ti
 from wolfe_jax import Status, reference
 from wolfe_jax._batching import schedules
 from wolfe_jax._methods import first_stage
-from wolfe_jax._ops import lockstep
 from wolfe_jax._tableau.tolerances import tolerances
 
 from .helpers import BATCH, SHAPE, K, M, N, as_batch, by_reference, one, padded, solve
@@ -139,16 +138,18 @@ def test_float32_is_truthful_in_any_units(rng, x64):
 def test_the_crash_frees_as_many_variables_as_the_rank_in_float32(rng):
     def freed(P):
         arrays = dict(P=P, q=P[0])
-        return (~first_stage.prepare(arrays, P, tolerances(P.dtype, len(P), None)).start.held).sum()
+        return (
+            ~first_stage.prepare(
+                arrays, first_stage.Cost(P, None), tolerances(P.dtype, len(P), None)
+            ).start.held
+        ).sum()
 
     low_rank, definite = (
         planted(rng, 200, 12, 0, 0, condition, rank)[0]["P"].astype(np.float32)
         for condition, rank in ((3, 4), (1e5, 12))
     )
     with schedules.for_platform("cuda").traced():
-        counts = jax.jit(jax.vmap(freed, axis_name=lockstep.LANES))(
-            np.concatenate([low_rank, definite])
-        )
+        counts = jax.jit(jax.vmap(freed))(np.concatenate([low_rank, definite]))
     np.testing.assert_array_equal(counts, np.repeat([4, 12], 200))
 
 

@@ -13,8 +13,8 @@ from jax.experimental.compilation_cache import compilation_cache
 
 @contextlib.contextmanager
 def keeping_compiled_code(wanted: bool) -> Iterator[None]:
-    """Use JAX's persistent cache for a while. If it cannot be read or written, it is done without."""
-    folder = (jax.config.jax_compilation_cache_dir or _own_folder()) if wanted else None
+    """Use JAX's persistent cache for a while. One that cannot be used only costs time."""
+    folder = (jax.config.values["jax_compilation_cache_dir"] or _own_folder()) if wanted else None
     settings = {
         "jax_compilation_cache_dir": folder,
         "jax_persistent_cache_min_compile_time_secs": 0.1,

@@ -44,11 +44,12 @@ _MESSAGES = {
         "identity to make it semidefinite."
     ),
     Status.INVALID_INPUT: (
-        "The data hold a NaN, an infinity in P, q, R, s, G, A or b, or a negative penalty. Check the "
-        "code that builds the problem; only limits and penalties may be infinite."
+        "The data hold a NaN, an infinity in P, q, R, s, G, A or b, or a negative penalty. "
+        "Check the code that builds the problem; only limits and penalties may be infinite."
     ),
     Status.MAX_ITER: (
-        "The pivots ran out, and `x` is the least violating point that was checked. Raise `max_iter`."
+        "The pivots ran out, and `x` is the least violating point that was checked. "
+        "Raise `max_iter`."
     ),
     Status.INACCURATE: (
         "Nothing could be proved, and `x` is the least violating point that was checked. With "

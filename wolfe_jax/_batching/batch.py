@@ -64,14 +64,13 @@ class Batch:
         """The job as a function of a problem. What the batch shares is prepared here, once."""
         job = self.job
         one_cost, all_one = (all(map(self.is_shared, names)) for names in ("PR", MATRICES))
-        cost = job.prepare_cost(any_problem) if one_cost else None
+        cost = job.prepare_cost(any_problem, reused=not all_one) if one_cost else None
         prepared = job.prepare(any_problem, cost) if all_one else None
 
         def solve(problem: Arrays) -> Results:
             if all_one:
                 return job.start(problem, prepared)
-            return job.start(
-                problem, job.prepare(problem, cost if one_cost else job.prepare_cost(problem))
-            )
+            own = cost if one_cost else job.prepare_cost(problem, reused=False)
+            return job.start(problem, job.prepare(problem, own))
 
         return solve

@@ -67,9 +67,13 @@ def place_of(arrays: Mapping[str, Any]) -> Place | None:
     if len(devices) > 1 or not jax.sharding.get_abstract_mesh().empty or _probe.bind() is not _NOW:
         return None
     device = devices.pop() if devices else None
-    default = device or jax.config.jax_default_device or jax.default_backend()
+    default = device or _default_device() or jax.default_backend()
     platform = default if isinstance(default, str) else default.platform
     return Place(device, platform, schedules.for_platform(platform))
+
+
+def _default_device() -> Any:
+    return getattr(jax.config, "jax_default_device", None)
 
 
 def run(place: Place, job: Job, arrays: Mapping[str, Any]) -> list[Any]:
@@ -101,7 +105,7 @@ def _both_stages(place: Place, job: Job, small: bool, piece: Arrays, count: Any)
 
 
 @functools.lru_cache(maxsize=256)
-def _passes(job: Job, schedule: schedules.Schedule, small: bool) -> tuple[Any, Any]:
+def _passes(job: Job, schedule: schedules.Schedule, small: bool) -> tuple[Any, ...]:
     def first_stage(arrays: Arrays, count: Array | None) -> tuple[list[Array], Array | None]:
         with schedule.traced():
             batch = Batch(job, arrays, count)
@@ -119,7 +123,7 @@ def _passes(job: Job, schedule: schedules.Schedule, small: bool) -> tuple[Any, A
     return tuple(jax.jit(f, compiler_options=options) for f in (first_stage, second_stage))
 
 
-Solve = Callable[[Arrays, Any], list[Array]]
+Solve = Callable[[Mapping[str, Any], Any], list[Array]]
 
 
 def _varying(arrays: Mapping[str, Any], shape: tuple[int, ...]) -> set[str]:
@@ -198,9 +202,7 @@ def _for_each(work: Callable[[int], None], items: range, workers: int) -> None:
             work(item)
         return
     # JAX's settings are per thread, and the others must not leave the CPU for a default GPU.
-    device = (
-        jax.config.jax_default_device if jax.default_backend() == "cpu" else jax.devices("cpu")[0]
-    )
+    device = _default_device() if jax.default_backend() == "cpu" else jax.devices("cpu")[0]
 
     def on_cpu(item: int) -> None:
         with jax.default_device(device):

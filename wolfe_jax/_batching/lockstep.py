@@ -46,7 +46,7 @@ def first_pass(batch: Batch) -> list[Array]:
         return _merged([jnp.zeros(r.shape, r.dtype) for r in batch.results], new)
 
     def lanes(indices: Array) -> list[Array]:
-        return jax.vmap(lambda i: solve(batch.problem(i), i), axis_name=FORM.LANES)(indices)
+        return jax.vmap(lambda i: solve(batch.problem(i), i))(indices)
 
     def one_tile(number: Array, results: list[Array]) -> list[Array]:
         # The last tile overlaps the one before it, so nothing is padded.
@@ -58,7 +58,7 @@ def first_pass(batch: Batch) -> list[Array]:
     if width == batch.size and all(X.shape[0] in (1, batch.size) for X in batch.flat.values()):
         arrays = {name: X[0] if name in shared else X for name, X in batch.flat.items()}
         axes = {name: None if name in shared else 0 for name in arrays}
-        return jax.vmap(solve, (axes, 0), axis_name=FORM.LANES)(arrays, iota(batch.size))
+        return jax.vmap(solve, (axes, 0))(arrays, iota(batch.size))
     return lax.fori_loop(_int(0), (batch.end() - 1) // _int(width) + 1, one_tile, batch.zeros())
 
 
@@ -77,11 +77,11 @@ def second_pass(batch: Batch, results: list[Array]) -> list[Array]:
 
     def one_tile(results: list[Array]) -> list[Array]:
         # A lane with no problem left for it gets an index past the end, and is dropped.
-        passed = jnp.cumsum(left(results), dtype=jnp.int32)
-        indices = jnp.searchsorted(passed, iota(width) + 1, method="scan_unrolled").astype(
-            jnp.int32
+        place = jnp.where(
+            left(results), jnp.cumsum(left(results), dtype=jnp.int32) - 1, _int(width)
         )
-        new = jax.vmap(finish, (0, None), axis_name=FORM.LANES)(indices, results)
+        indices = jnp.full(width, _int(batch.size)).at[place].set(iota(batch.size), mode="drop")
+        new = jax.vmap(finish, (0, None))(indices, results)
         return [X.at[indices].set(part, mode="drop") for X, part in zip(results, new, strict=True)]
 
     return lax.while_loop(lambda results: left(results).any(), one_tile, results)

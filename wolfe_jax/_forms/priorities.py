@@ -42,20 +42,15 @@ def solve(
 
     progress = Progress(_limits(arrays, xp), _blank(arrays, xp))
     together = stages if inner is last else stages[:-1]
-    progress = _fold(
-        lambda progress, stage: advance(inner, progress, stage), progress, together, xp
-    )
+    progress = _fold(lambda progress, stage: advance(inner, progress, stage), progress, together)
     if inner is not last:
         progress = advance(last, progress, stages[-1])
     return _as_given(arrays, progress.fields, levels == 0, xp)
 
 
-def _fold(
-    step: Callable[[Progress, Any], Progress], state: Progress, stages: Any, xp: Any
-) -> Progress:
-    if xp is not np:
-        if isinstance(state.fields.x, jax.core.Tracer):
-            return lax.scan(lambda state, stage: (step(state, stage), None), state, stages)[0]
+def _fold(step: Callable[[Progress, Any], Progress], state: Progress, stages: Any) -> Progress:
+    if isinstance(state.fields.x, jax.core.Tracer):
+        return lax.scan(lambda state, stage: (step(state, stage), None), state, stages)[0]
     for stage in stages:
         state = step(state, stage)
     return state

@@ -35,7 +35,9 @@ def solve(inner: Solve, arrays: Arrays, xp: Any) -> Fields:
     if len(copies) > 1:
         fields = _merged(fields, *sizes(arrays), "penalty" in arrays, xp)
     objective = xp.asarray(fields.objective)
-    return fields._replace(objective=objective + xp.where(xp.isfinite(objective), constant, 0))
+    return fields._replace(
+        objective=xp.where(xp.isfinite(objective), objective + constant, objective)
+    )
 
 
 def _copies(rows: dict[str, Any], xp: Any) -> tuple[list[dict[str, Any]], Any]:
@@ -43,7 +45,7 @@ def _copies(rows: dict[str, Any], xp: Any) -> tuple[list[dict[str, Any]], Any]:
     price, weight = rows.get("penalty"), rows.get("quadratic_penalty")
     hard = (rows.get("penalty", 0) == xp.inf) | (rows.get("quadratic_penalty", 0) == xp.inf)
     limits = {name: rows[name] for name in ("h_lower", "h") if name in rows}
-    low, high = rows.get("h_lower"), rows.get("h")
+    low, high = rows.get("h_lower", -xp.inf), rows.get("h", xp.inf)
     crossed = (low > high) & ~hard if len(limits) == 2 else None
 
     def if_hard(value: float, price: Any) -> Any:

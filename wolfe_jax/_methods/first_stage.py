@@ -16,6 +16,7 @@ from .._tableau.crash import Crash
 from .._tableau.program import (
     AT_LOWER,
     AT_UPPER,
+    PINNED,
     Matrices,
     Program,
     from_arrays,
@@ -31,15 +32,28 @@ from .values import Values, corrected, crash_outputs, of_crash, variables
 _ROUNDS = 3
 
 
+class Opening(NamedTuple):
+    """What the crash finds. Without equalities it depends on `P` alone."""
+
+    start: Crash
+    amplification: Array
+    convex: Array
+
+
+class Cost(NamedTuple):
+    P: Array
+    opening: Opening | None  # if it serves a batch whose rows vary
+
+
 class Prepared(NamedTuple):
     """All that depends on the matrices alone; done once for a batch that shares them."""
 
     matrices: Matrices
-    start: Crash
     rows: Table
     weights: Array  # one over the length of each row
-    amplification: Array
     finite: Array
+    start: Crash
+    amplification: Array
     convex: Array
 
 
@@ -54,19 +68,24 @@ class Round(NamedTuple):
     number: Array
 
 
-def prepare(arrays: Arrays, P: Array, tol: Tolerances) -> Prepared:
-    matrices, finite = scaling.by_diagonal(scaling.unscaled(arrays, P))
+def prepare_cost(arrays: Arrays, reused: bool, tol: Tolerances) -> Cost:
+    P = scaling.curvature_matrix(arrays)
+    if not reused or "A" in arrays:
+        return Cost(P, None)
+    # Rows set the units only of variables with no curvature, whose part of the tableau is zero.
+    return Cost(P, _opening(arrays, scaling.by_diagonal(scaling.unscaled({}, P))[0], tol))
+
+
+def prepare(arrays: Arrays, cost: Cost, tol: Tolerances) -> Prepared:
+    matrices, finite = scaling.by_diagonal(scaling.unscaled(arrays, cost.P))
+    rows = tabulate(matrices.Ct), scaling.row_weights(matrices)
+    return Prepared(matrices, *rows, finite, *(cost.opening or _opening(arrays, matrices, tol)))
+
+
+def _opening(arrays: Arrays, matrices: Matrices, tol: Tolerances) -> Opening:
     start = crash.crash(matrices, tol)
-    curved = "P" in arrays
-    return Prepared(
-        matrices,
-        start,
-        tabulate(matrices.Ct),
-        scaling.row_weights(matrices),
-        crash.amplification(matrices, start, tol),
-        finite,
-        convexity.is_convex(matrices, start, tol) if curved else jnp.bool(True),
-    )
+    convex = convexity.is_convex(matrices, start, tol) if "P" in arrays else jnp.bool(True)
+    return Opening(start, crash.amplification(matrices, start, tol), convex)
 
 
 def slots(arrays: Arrays, n: int, m: int, k: int) -> int:
@@ -118,14 +137,15 @@ def _start(
 
 
 def _cheaper_bound(program: Program, start: Crash) -> Array:
-    """For each variable that the crash left held, the bound that the cost pushes it to."""
+    """For each variable that the crash left held, the bound that the cost pushes it to, if any."""
     n = len(program.q)
     lower, upper, _ = program.limits.part(slice(n))
 
     def by_multiplier(_: Array) -> Array:
         nearest = nearest_bound(program)
         w = crash_outputs(program, start, start.state(nearest))[1][:n]
-        state = where((w > 0) & (upper < jnp.inf), AT_UPPER, nearest)
+        state = where((w == 0) & (lower < 0) & (upper > 0), PINNED, nearest)
+        state = where((w > 0) & (upper < jnp.inf), AT_UPPER, state)
         return where((w < 0) & (lower > -jnp.inf), AT_LOWER, state)
 
     return rarely(some(start.held[:n]), by_multiplier, jnp.zeros(n, jnp.int32))

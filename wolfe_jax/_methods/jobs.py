@@ -35,8 +35,8 @@ class Job:
     def results(self, shapes: Shapes) -> Sequence[ShapeDtypeStruct]:
         raise NotImplementedError
 
-    def prepare_cost(self, arrays: Arrays) -> Any:
-        """The work that needs only `P` or `R`."""
+    def prepare_cost(self, arrays: Arrays, reused: bool) -> Any:
+        """The work that needs only `P` or `R`, which may be `reused` with many sets of rows."""
         return scaling.curvature_matrix(arrays)
 
     def prepare(self, arrays: Arrays, cost: Any) -> Any:
@@ -76,7 +76,10 @@ class _Method(Job):
     def results(self, shapes: Shapes) -> Fields:
         return Fields.shapes(*sizes(shapes), shapes["q"].dtype)
 
-    def prepare(self, arrays: Arrays, cost: Array) -> first_stage.Prepared:
+    def prepare_cost(self, arrays: Arrays, reused: bool) -> first_stage.Cost:
+        return first_stage.prepare_cost(arrays, reused, self.tolerances(arrays))
+
+    def prepare(self, arrays: Arrays, cost: first_stage.Cost) -> first_stage.Prepared:
         return first_stage.prepare(arrays, cost, self.tolerances(arrays))
 
 
@@ -101,7 +104,8 @@ class Auto(_Method):
             return second_stage.unscaled(rows, tol), basis
 
         limits = second_stage.slots(arrays, fit_rows), self.most_pivots(arrays), tol
-        end = second_stage.solve(*stage(begin), first.iterations, *limits)
+        program, basis = stage(begin)
+        end = second_stage.solve(program, basis, first.iterations, *limits)
 
         def conclude() -> Fields:
             found, status = end.best, end.status

@@ -6,7 +6,7 @@ optimum too large for its rows to be seen, counts only after a run without the l
 found a feasible point.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +17,7 @@ from .._ops import (
     choose,
     count_up,
     diagonal,
+    dot,
     extend,
     join,
     largest,
@@ -44,11 +45,11 @@ _RESTORATIONS = 4  # after this many, all far limits are brought back at once
 
 
 class Tactic(NamedTuple):
-    geometric: bool  # how to scale
-    exacting: bool  # whether to pivot down to the round-off of the arithmetic, not of the data
-    daring: bool  # whether to trust curvature that is barely above it
-    fine: bool  # whether pivots too may be that small
-    afresh: bool  # whether to drop the basis of the attempt before
+    geometric: Any  # how to scale
+    exacting: Any  # whether to pivot down to the round-off of the arithmetic, not of the data
+    daring: Any  # whether to trust curvature that is barely above it
+    fine: Any  # whether pivots too may be that small
+    afresh: Any  # whether to drop the basis of the attempt before
 
 
 _TACTICS = (  # one for each failure so far
@@ -71,6 +72,7 @@ class Attempt(NamedTuple):
     farkas: Array
     left_out: tuple[Array, Array]  # the far lower and upper limits
     shift: Array  # the share of its diagonal that makes `P` semidefinite
+    eased: Array  # whether the rows seemed to contradict each other, but not beyond the tolerance
     restorations: Array
     pivots: Array
     deadline: Array  # the pivot at which an exacting tactic is given up
@@ -119,7 +121,7 @@ def solve(
         found = answer.unchecked(program), unknown, *check.origin(program), _far_limits(program)
         P = program.matrices.P
         shift = convexity.least_shift(P, tol) if P.dtype != tol.dtype else jnp.zeros((), P.dtype)
-        counts = shift, zero, pivots, pivots + _patience(program), zero, zero
+        counts = shift, jnp.bool(False), zero, pivots, pivots + _patience(program), zero, zero
         return Attempt(basis.astype(jnp.int32), *found, *counts, unknown)
 
     def attempt(last: Attempt) -> Attempt:
@@ -201,7 +203,8 @@ def _well_separated(
 ) -> tuple[Program, Recombination]:
     """The program without far limits, and with its equalities at clear angles to each other.
 
-    An equality that the others imply to within the tolerance is at first left out.
+    An equality that the others imply to within the tolerance is at first left out. Rows are
+    eased by a quarter of the tolerance, if need be.
     """
     limits, hard = given.limits.without(*last.left_out), given.hard
     equalities = limits.equalities if hard is None else limits.equalities & hard
@@ -210,7 +213,10 @@ def _well_separated(
     matrices, mixed, implied = orthogonal.separated(given.matrices, equalities, noise, least)
     level = mixed.of_inputs(limits.upper)
     lower, upper = (where(equalities, level, v) for v in limits[:2])
-    limits = limits._replace(lower=lower, upper=upper).without(implied, implied)
+    x = last.best.x * reciprocal(matrices.unit[: len(given.q)])
+    ease = tol.check / 4 * dot(proofs.nearby(given, x), jnp.abs(matrices.Ct))
+    ease = join(jnp.zeros_like(x), where(last.eased, ease, 0))
+    limits = limits._replace(lower=lower - ease, upper=upper + ease).without(implied, implied)
     return Program(matrices, given.q, limits), mixed
 
 
@@ -266,6 +272,7 @@ def _judge(setup: Setup, walk: Walk, last: Attempt, most_pivots: int, tol: Toler
         answer.normalized(farkas * reciprocal(unit)),
         left_out,
         last.shift,
+        last.eased | (failed & ((outcome == long_form.DUAL_RAY) | (arrived & ~report.feasible))),
         last.restorations + restores.astype(jnp.int32),
         walk.pivots,
         where(stale, last.deadline - patience // 20, walk.pivots + patience),

@@ -1,4 +1,4 @@
-"""The operations for many problems at once, under a `vmap` whose axis is named `LANES`.
+"""The operations for many problems at once, under `vmap`.
 
 On a GPU the cost is in kernel launches, in waits for the host and in bytes moved. So a write is a
 select, which fuses where a scatter does not, and a loop's test is one number for all lanes, for
@@ -13,11 +13,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from .elementary import choose, iota, outer, pick, where
 from .form import Block, Product, Tree
-
-LANES = "wolfe_lanes"
 
 _MOST_UNROLLED = 48  # pivots of an elimination; a loop costs two more launches for each
 _awake: ContextVar[Array | None] = ContextVar("awake", default=None)
@@ -39,7 +38,17 @@ def _among_awake(condition: Array) -> Array:
 
 
 def _anywhere(condition: Array) -> Array:
-    return lax.pmax(_among_awake(condition), LANES)
+    return _in_any_lane(_among_awake(condition))
+
+
+@custom_vmap
+def _in_any_lane(condition: Array) -> Array:
+    return condition
+
+
+@_in_any_lane.def_vmap
+def _over_lanes(_: Any, __: Any, conditions: Array) -> tuple[Array, bool]:
+    return conditions.any(), False
 
 
 def when(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:

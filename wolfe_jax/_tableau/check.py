@@ -139,7 +139,7 @@ def _within(program: Program, basis: Array, values: Array, allowed: Array) -> tu
 
 
 def _admissible(program: Program, basis: Array, point: Point, tol: Tolerances) -> Point:
-    """The nearest point that is finite, keeps bounds and signs, and that the caller can be given."""
+    """The nearest point that is finite, keeps bounds and signs, and fits the caller's precision."""
     limits, x, n = program.limits, point.x, len(program.q)
     if x.dtype != tol.dtype:
         info, unit = np.finfo(tol.dtype), program.matrices.unit[:n]

@@ -16,7 +16,7 @@ def farkas(
 
     On each variable their forces must cancel to the round-off in that sum, or else press on one of
     its bounds: no entry is dropped for being small. The limits that they combine must contradict
-    each other by more than round-off, and by far more than what is left of the forces could
+    each other by more than the tolerance, and by far more than what is left of the forces could
     explain near `x`. Without `close_calls` they must miss by far more than an optimum may.
     """
     matrices, _, (lower, upper, _), _ = program
@@ -28,8 +28,15 @@ def farkas(
     terms = where(w == 0, 0, w * where(w > 0, upper, lower))
     left = 100 * where(cancels, jnp.abs(force), 0) * (jnp.abs(x) + program.one)
     share = tol.noise if close_calls else max(10 * tol.check, tol.stale)
-    doubt = left if close_calls else left + share * size * jnp.abs(x)
+    doubt = left + size * (
+        tol.check / 8 * nearby(program, x) if close_calls else share * jnp.abs(x)
+    )
     return total(terms + share * jnp.abs(terms)) + total(doubt) < 0, w
+
+
+def nearby(program: Program, x: Array) -> Array:
+    """The size of `x`, less whatever is far beyond the size of the limits."""
+    return jnp.minimum(jnp.abs(x), 100 * program.grain)
 
 
 def is_descent_ray(program: Program, ray: Array, tol: Tolerances) -> Array:

@@ -48,7 +48,7 @@ class Model(Problem):
             return solve(*self, **options)
         return solve_least_squares(self.R, self.s, *self[2:], **options)
 
-    def _replace(self, /, **changes: Any) -> "Model":  # type: ignore[misc]
+    def _replace(self, /, **changes: Any) -> "Model":
         others = {name: changes.pop(name) for name in (*ARRAYS[8:], *_STATIC) if name in changes}
         model = Model(*Problem(*self)._replace(**changes))
         vars(model).update(vars(self) | others)

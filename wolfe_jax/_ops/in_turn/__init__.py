@@ -24,7 +24,7 @@ from .routine import stage
 from .square import square
 
 __all__ = [
-    "diagonal", "dot", "either", "extend", "gram", "join", "one_hot", "put", "put_if", "rarely", "reduce", "repeat",
-    "rescale", "rows_as_columns", "settle", "shortcut", "spread", "square", "stage", "tabulate",
-    "when",
+    "diagonal", "dot", "either", "extend", "gram", "join", "one_hot", "put", "put_if", "rarely",
+    "reduce", "repeat", "rescale", "rows_as_columns", "settle", "shortcut", "spread", "square",
+    "stage", "tabulate", "when",
 ]  # fmt: skip

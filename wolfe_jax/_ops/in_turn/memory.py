@@ -6,7 +6,6 @@ shields each value that would be computed more than once.
 """
 
 import math
-import os
 from collections import defaultdict
 from typing import Any
 
@@ -22,14 +21,12 @@ from ..form import Tree
 _VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "bitcast_convert_type"}
 # Those that are never fused with their neighbours, and those that are with their operands only.
 _APART = {"while", "cond", "scan", "dot_general", "concatenate", "wolfe_shield"}
-_ENDS = {"reduce", "reduce_sum", "reduce_max", "reduce_min", "reduce_or", "dynamic_update_slice"}
+_WRITE = "dynamic_update_slice"
+_ENDS = {"reduce", "reduce_sum", "reduce_max", "reduce_min", "reduce_or", _WRITE}
 
 # The operations that a scalar, or each entry of an array, may repeat.
-_MOST_FOR_SCALARS = int(os.environ.get("TS", 12))
-_MOST_FOR_ARRAYS = int(os.environ.get("TA", 6))
+_MOST_FOR_SCALARS, _MOST_FOR_ARRAYS = 12, 6
 _SYMBOLIC = 1024  # what a symbolic length counts as
-_TB = int(os.environ.get("TB", 1))
-_TO = int(os.environ.get("TO", 1))
 
 
 def nest(X: Array) -> Array:
@@ -108,38 +105,34 @@ def _to_shield(eqns: list[Any], results: list[Any], wanted: set[Any]) -> set[Any
     stored: set[Any] = set(_variables(results))  # those that must be in memory anyway
     for eqn in reversed(eqns):
         name, own = eqn.primitive.name, set()
-        for v in eqn.outvars:
-            if not _size(v) or (v not in stored and not loops[v]):
-                continue
-            copies = len(loops[v]) + (v in stored)
-            most = _MOST_FOR_SCALARS if _size(v) == 1 else _MOST_FOR_ARRAYS
-            repeated = costs[v] * (copies - 1) > most or (v in per_entry and costs[v] >= _TB)
-            vector = _TO and v in stored and v.aval.ndim == 1 and _size(v) > 1 and costs[v] > 0
-            if name in _VIEWS or (
-                v.aval.dtype == bool
-                and _size(v) > 1
-                and v not in stored
-                and int(os.environ.get("TP", 1))
-            ):
-                repeated = vector = False
-            if name == "dynamic_update_slice":
-                vector, repeated = False, bool(loops[v])
-            if name not in _APART - {"concatenate"} and (v in wanted or repeated or vector):
+        for v in (v for v in eqn.outvars if _size(v) and (v in stored or loops[v])):
+            pays = _pays(name, v, costs[v], len(loops[v]), v in stored, v in per_entry)
+            if name not in _APART - {"concatenate"} and (v in wanted or pays):
                 shielded.add(v)
-            own |= {v} if v in shielded else loops[v] | ({v} if v in stored else set())
-        for v in _variables(eqn.invars):
+            own |= {v} if v in shielded else loops[v] | ({v} & stored)
+        inherited = any(r in per_entry and r not in shielded for r in eqn.outvars)
+        for v in _variables(eqn.invars) if own else ():
             if name in _APART:
-                stored.update([v] if own or any(r in stored for r in eqn.outvars) else [])
+                stored.add(v)
                 continue
             loops[v] |= own
-            if any(
-                _size(r) > _size(v)
-                and name != "dynamic_update_slice"
-                or (r in per_entry and r not in shielded)
-                for r in eqn.outvars
-            ):
+            if inherited or (name != _WRITE and any(_size(r) > _size(v) for r in eqn.outvars)):
                 per_entry.add(v)
     return shielded
+
+
+def _pays(name: str, v: Any, cost: int, loops: int, stored: bool, per_entry: bool) -> bool:
+    """Whether to shield the result `v` of an operation, which `loops` other loops read."""
+    if name == _WRITE:
+        return loops > 0
+    is_array = _size(v) > 1
+    # A mask in memory is bytes, which are compared and stored one at a time.
+    if name in _VIEWS or not cost or (is_array and v.aval.dtype == bool and not stored):
+        return False
+    if stored and is_array and v.aval.ndim == 1:
+        return True  # the shield nests it, so that its loop is vectorised
+    most = _MOST_FOR_ARRAYS if is_array else _MOST_FOR_SCALARS
+    return per_entry or cost * (loops + stored - 1) > most
 
 
 def _with_shields(
