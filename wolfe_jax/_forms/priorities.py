@@ -3,7 +3,8 @@
 A level gives its own rows a quadratic penalty, leaves out the later ones and the cost, and holds
 the earlier ones to what they achieved. Its minimisers all violate its rows by the same amounts, and
 all meet any limit that one of them presses on. So these become equalities, which spares the next
-level most of its degeneracy.
+level most of its degeneracy. Each level solves for a step from the point before, so that a step of
+zero is exactly feasible, however dependent those equalities are.
 """
 
 from collections.abc import Callable
@@ -22,7 +23,7 @@ _PRESSED = 100  # the multiplier, in tolerances, that cannot be round-off
 
 
 class Progress(NamedTuple):
-    limits: dict[str, Any]  # as the levels so far have left them
+    limits: dict[str, Any]  # on a step from `fields.x`
     fields: Fields  # of the last level, or of the first that failed
 
 
@@ -33,19 +34,43 @@ def solve(
     levels = np.unique([0, *priority], return_inverse=True)[1][1:].astype(np.int32)
     stages = np.arange(1, levels.max() + 2, dtype=np.int32)
     arrays = {name: xp.asarray(X) for name, X in arrays.items()}
+    row_sizes = abs(_constant(arrays["G"], xp)).max(-1)
+    # A failed problem's NaN must not reach the derivatives of what it shares with the others.
+    finite = (
+        {
+            name: xp.where(xp.isfinite(arrays[name]), arrays[name], 0)
+            for name in "PqRsG"
+            if name in arrays
+        }
+        if xp is not np
+        else arrays
+    )
 
     def advance(solve: Solve, progress: Progress, stage: Any) -> Progress:
-        problem = _problem(arrays, progress.limits, levels, stage, xp)
+        problem = {
+            **arrays,
+            **progress.limits,
+            **_cost(arrays, finite, progress.fields, stage > levels.max(), xp),
+        }
+        problem["quadratic_penalty"] = _weights(levels, stage, row_sizes, xp)
+        if "b" in arrays:
+            problem["b"] = xp.where(stage == 1, arrays["b"], 0)
         new = Fields(*map(xp.asarray, solve(problem)))
-        limits = _tightened(problem, new, levels <= stage, levels == stage, tol, xp)
-        return Progress(limits, _combined(progress.fields, new, stage == 1, xp))
+        fields = _combined(progress.fields, new, stage == 1, xp)
+        reach = xp.maximum(abs(new.x), abs(fields.x)).max(-1, keepdims=True)
+        ranks = levels <= stage, levels == stage
+        return Progress(
+            _tightened(progress.limits, finite["G"], row_sizes, new, reach, *ranks, tol, xp), fields
+        )
 
-    progress = Progress(_limits(arrays, xp), _blank(arrays, xp))
+    given = _limits(arrays, xp)
+    shapes = Fields.shapes(*sizes(arrays), arrays["q"].dtype)
+    progress = Progress(given, Fields(*(_zeros(arrays, r.shape, r.dtype, xp) for r in shapes)))
     together = stages if inner is last else stages[:-1]
     progress = _fold(lambda progress, stage: advance(inner, progress, stage), progress, together)
     if inner is not last:
         progress = advance(last, progress, stages[-1])
-    return _as_given(arrays, progress.fields, levels == 0, xp)
+    return _as_given({**arrays, **finite, **given}, progress.fields, levels == 0, xp)
 
 
 def _fold(step: Callable[[Progress, Any], Progress], state: Progress, stages: Any) -> Progress:
@@ -56,8 +81,20 @@ def _fold(step: Callable[[Progress, Any], Progress], state: Progress, stages: An
     return state
 
 
-def _like_batch(arrays: Arrays, shape: tuple[int, ...], dtype: Any, xp: Any) -> Any:
-    """Zeros for each problem. Inside `shard_map` they vary as the problems do."""
+def _constant(X: Any, xp: Any) -> Any:
+    return X if xp is np else lax.stop_gradient(X)
+
+
+def _times(M: Any, v: Any) -> Any:
+    return (M * v[..., None, :]).sum(-1)
+
+
+def _curvature(P: Any, x: Any) -> Any:
+    return (_times(P, x) + _times(P.mT, x)) / 2
+
+
+def _zeros(arrays: Arrays, shape: tuple[int, ...], dtype: Any, xp: Any) -> Any:
+    """For each problem. Inside `shard_map` they vary as the problems do."""
     return xp.zeros_like(arrays["q"], dtype, shape=(*leading_shape(arrays), *shape))
 
 
@@ -65,74 +102,76 @@ def _limits(arrays: Arrays, xp: Any) -> dict[str, Any]:
     (n, _, k), given, dtype = sizes(arrays), with_infinities(arrays, xp), arrays["q"].dtype
     pairs = [("h_lower", "h", k)] + [("lb", "ub", n)] * ("lb" in arrays or "ub" in arrays)
     return {
-        name: _like_batch(arrays, (length,), dtype, xp) + xp.asarray(given.get(name, absent), dtype)
+        name: _zeros(arrays, (length,), dtype, xp) + xp.asarray(given.get(name, absent), dtype)
         for low, high, length in pairs
         for name, absent in ((low, -np.inf), (high, np.inf))
     }
 
 
-def _blank(arrays: Arrays, xp: Any) -> Fields:
-    shapes = Fields.shapes(*sizes(arrays), arrays["q"].dtype)
-    return Fields(*(_like_batch(arrays, r.shape, r.dtype, xp) for r in shapes))
-
-
-def _problem(arrays: Arrays, limits: dict[str, Any], levels: Any, stage: Any, xp: Any) -> Arrays:
-    dtype, is_last = arrays["q"].dtype, stage > levels.max()
-    counts = xp.asarray(is_last, dtype)
-    problem = {name: X * counts for name, X in arrays.items() if name in ("P", "q", "R", "s")}
+def _cost(arrays: Arrays, finite: Arrays, so_far: Fields, is_last: Any, xp: Any) -> dict[str, Any]:
+    """The cost of a step, and the warm start, which count only in the last stage."""
+    x = xp.where((so_far.status == _OPTIMAL)[..., None], so_far.x, 0)
+    cost = {name: arrays[name] for name in "PqRs" if name in arrays}
+    if "P" in cost:
+        cost["q"] = cost["q"] + _curvature(finite["P"], x)
+    if "R" in cost:
+        cost["s"] = cost["s"] - _times(finite["R"], x)
+    cost = {name: X * xp.asarray(is_last, x.dtype) for name, X in cost.items()}
     if "warm_start" in arrays:
-        problem["warm_start"] = xp.where(is_last, arrays["warm_start"], 0)
+        cost["warm_start"] = xp.where(is_last, arrays["warm_start"], 0)
+    return cost
+
+
+def _weights(levels: Any, stage: Any, row_sizes: Any, xp: Any) -> Any:
     # Any common weight gives the same minimisers. This one makes the level's largest entry count 1.
-    size = xp.where(levels == stage, _row_sizes(arrays["G"], xp), 0).max(-1, keepdims=True)
+    size = xp.where(levels == stage, row_sizes, 0).max(-1, keepdims=True)
     weight = xp.where((size > 0) & (size < xp.inf), size, 1) ** -2
-    weight = xp.where(levels < stage, xp.inf, xp.where(levels == stage, weight, 0))
-    return {**arrays, **problem, **limits, "quadratic_penalty": weight}
-
-
-def _row_sizes(G: Any, xp: Any) -> Any:
-    return abs(G if xp is np else lax.stop_gradient(G)).max(-1)
-
-
-def _times(M: Any, v: Any, xp: Any) -> Any:
-    return (M * v[..., None, :]).sum(-1)
+    return xp.where(levels < stage, xp.inf, xp.where(levels == stage, weight, 0))
 
 
 def _tightened(
-    problem: Arrays, new: Fields, reached: Any, own: Any, tol: float, xp: Any
+    limits: dict[str, Any],
+    G: Any,
+    row_sizes: Any,
+    new: Fields,
+    reach: Any,
+    reached: Any,
+    own: Any,
+    tol: float,
+    xp: Any,
 ) -> dict[str, Any]:
-    """The limits within which the minimisers of a level lie."""
-    ok = (new.status == _OPTIMAL)[..., None]
-    x, G = xp.where(ok, new.x, 0), problem["G"]
-    forces = abs(new.z) * _row_sizes(G, xp)
-    least = _PRESSED * tol * (abs(x).max(-1, keepdims=True) + forces.max(-1, keepdims=True))
+    """The limits on the next step, which keep it among the minimisers of this level."""
+    step = xp.where((new.status == _OPTIMAL)[..., None], new.x, 0)
+    forces = abs(new.z) * row_sizes
+    least = _PRESSED * tol * (reach + forces.max(-1, keepdims=True))
 
-    def tighten(names: tuple[str, str], value: Any, fixed: Any, counts: Any) -> dict[str, Any]:
-        low, high = (problem[name] for name in names)
-        moves = counts & (fixed | (value < low)), counts & (fixed | (value > high))
+    def moved(low: str, high: str, by: Any, fixed: Any, noise: Any, counts: Any) -> dict[str, Any]:
+        below, above = limits[low] - by, limits[high] - by
         return {
-            name: xp.where(move, value, problem[name])
-            for name, move in zip(names, moves, strict=True)
+            low: xp.where(counts & (fixed | (below > -noise)), 0, below),
+            high: xp.where(counts & (fixed | (above < noise)), 0, above),
         }
 
-    tasks = own & (problem["h_lower"] >= problem["h"])
-    fixed = (forces > least) | tasks | (problem["h_lower"] == problem["h"])
-    limits = tighten(
-        ("h_lower", "h"), _times(xp.where(xp.isfinite(G), G, 0), x, xp), fixed, ok & reached
-    )
-    if "lb" in problem:
-        limits |= tighten(("lb", "ub"), x, abs(new.z_box) > least, ok)
-    return limits
+    fixed = (forces > least) | (own & (limits["h_lower"] >= limits["h"]))
+    noise = tol / 100 * reach * row_sizes
+    result = moved("h_lower", "h", _times(G, step), fixed, noise, reached)
+    if "lb" in limits:
+        result |= moved("lb", "ub", step, abs(new.z_box) > least, 0, True)
+    return result
 
 
 def _combined(old: Fields, new: Fields, first: Any, xp: Any) -> Fields:
-    """The fields of `new` unless a level has failed. Only the first can find the limits at odds."""
+    """The fields after the step `new`, unless a level has failed.
+
+    Only the first can find the limits at odds.
+    """
     going = old.status == _OPTIMAL
     lost = going & ~first & (new.status == int(Status.INFEASIBLE))
 
     def latest(a: Any, b: Any) -> Any:
         return xp.where((going & ~lost).reshape(going.shape + (1,) * (a.ndim - going.ndim)), b, a)
 
-    fields = Fields(*map(latest, old, new))
+    fields = Fields(*map(latest, old, new._replace(x=old.x + new.x)))
     return fields._replace(
         status=xp.where(lost, int(Status.INACCURATE), fields.status),
         iterations=old.iterations + xp.where(going, new.iterations, 0),
@@ -140,22 +179,24 @@ def _combined(old: Fields, new: Fields, first: Any, xp: Any) -> Fields:
 
 
 def _as_given(arrays: Arrays, fields: Fields, hard: Any, xp: Any) -> Fields:
-    """With the residual of the caller's hard limits, and the cost where a level gave up."""
-    ok = fields.status == _OPTIMAL
-    if xp is not np:
-        arrays = lax.stop_gradient(arrays)
-    x, limits = fields.x if xp is np else lax.stop_gradient(fields.x), _limits(arrays, xp)
-    rows = _times(arrays["G"], x, xp)
-    excess = xp.where(hard, xp.maximum(rows - limits["h"], limits["h_lower"] - rows), 0 * rows)
+    """With the cost, and the residual of the caller's hard limits, at the sum of the steps."""
+    ok, x = (fields.status == _OPTIMAL)[..., None], fields.x
+    if "lb" in arrays:  # which the sum may have missed by a rounding
+        fixed = _constant(x, xp)
+        x = _constant(xp.clip(fixed, arrays["lb"], arrays["ub"]), xp) + (x - fixed)
+    x = xp.where(ok, x, _constant(x, xp))
+    exists = xp.isfinite(x).all(-1)
+    point = xp.where(exists[..., None], x, 0)
+    cost = (point * arrays["q"]).sum(-1)
+    if "P" in arrays:
+        cost = cost + (point * _times(arrays["P"], point)).sum(-1) / 2
+    if "R" in arrays:
+        cost = ((_times(arrays["R"], point) - arrays["s"]) ** 2).sum(-1) / 2
+    cost = xp.where(ok[..., 0], cost, _constant(xp.where(exists, cost, fields.objective), xp))
+
+    rows = _times(arrays["G"], x)
+    excess = xp.where(hard, xp.maximum(rows - arrays["h"], arrays["h_lower"] - rows), 0 * rows)
     residual = xp.maximum(excess.max(-1), 0)
     if "A" in arrays:
-        residual = xp.maximum(residual, abs(_times(arrays["A"], x, xp) - arrays["b"]).max(-1))
-    cost = (x * (arrays["q"] + (_times(arrays["P"], x, xp) / 2 if "P" in arrays else 0))).sum(-1)
-    if "R" in arrays:
-        cost = ((_times(arrays["R"], x, xp) - arrays["s"]) ** 2).sum(-1) / 2
-    gave_up = fields.status >= int(Status.MAX_ITER)
-    return fields._replace(
-        x=xp.where(ok[..., None], fields.x, x),
-        primal_residual=residual,
-        objective=xp.where(gave_up, cost, fields.objective),
-    )
+        residual = xp.maximum(residual, abs(_times(arrays["A"], x) - arrays["b"]).max(-1))
+    return fields._replace(x=x, objective=cost, primal_residual=_constant(residual, xp))

@@ -73,14 +73,15 @@ def spill(size: Array, unit: Array, program: Program, share: Array | float) -> A
 
 
 def is_origin(program: Program, basis: Array, x: Array, tol: Tolerances) -> Array:
-    """Whether `x` is nothing but round-off in `q`. No relative test could pass such an `x`."""
-    reach = largest(x)
-    negligible = reach <= tol.check * tol.spill * jnp.minimum(
-        largest(program.q), program.one / tol.spill
-    )
+    """Whether `x` is nothing but round-off in what pulls on it. No relative test could pass it."""
+    pull, fixed = largest(program.q), is_held(basis)
+    if (give := program.matrices.give) is not None:
+        pull += largest(where(fixed & (give > 0), program.limits.input(basis), 0))
+        fixed &= give == 0
+    negligible = largest(x) <= tol.check * jnp.minimum(tol.spill * pull, program.one)
     return when(
         negligible,
-        lambda _: largest(where(is_held(basis), program.limits.input(basis), 0)) == 0,
+        lambda _: largest(where(fixed, program.limits.input(basis), 0)) == 0,
         jnp.bool(False),
     )
 
