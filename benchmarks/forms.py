@@ -105,14 +105,13 @@ def soft_rows(file):
 def by_clarabel(p, priority):
     """Level by level. None if Clarabel fails, as it can where a level leaves no interior."""
     settings, n = clarabel.DefaultSettings(), len(p["q"])
-    settings.verbose, settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = (
-        False,
-        *[1e-11] * 3,
-    )
-    for leeway in (0, 1e-10, 1e-9, 1e-8):
+    settings.verbose = False
+    for leeway in (0, 1e-9, 1e-8, 1e-7):
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = max(1e-11, leeway / 10)
         lower, upper, solved = p["h_lower"].copy(), p["h"].copy(), True
         for level in range(1, priority.max() + 2):
-            own, tight = priority == level, lower == upper
+            own = priority == level
+            tight = (lower == upper) & (own | (leeway == 0))
             C, box = np.c_[p["G"], -np.eye(len(own))[:, own]], np.eye(n, n + own.sum())
             equal, loose = (priority <= level) & tight, (priority <= level) & ~tight
             rows = np.r_[C[equal], C[loose], -C[loose], box, -box]

@@ -10,6 +10,8 @@ import sys
 from typing import NamedTuple
 
 os.environ.update(JAX_PLATFORMS="cpu", WOLFE_JAX_SCHEDULE="lockstep")
+# The CPU only counts turns, so it may use the emitters that compile soonest.
+os.environ["XLA_FLAGS"] = "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters"
 
 import jax  # noqa: E402
 import numpy as np  # noqa: E402

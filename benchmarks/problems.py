@@ -89,12 +89,13 @@ def ranked(rng, batch, n):
     each = max(2, n // 2)
     priority = np.r_[np.zeros(n // 3, int), np.repeat([1, 2, 3], each)]
     hard, k = priority == 0, len(priority)
-    G, h = rng.standard_normal((batch, k, n)), 2 * rng.standard_normal((batch, k))
+    G, h = rng.standard_normal((batch, k, n)), rng.standard_normal((batch, k))
     for first in range(hard.sum(), k, each):
         last, some = first + each - 1, rng.random((2, batch, 1)) < 0.35
         mix = times(G[:, first:last].swapaxes(1, 2), rng.standard_normal((batch, each - 1)))
         G[:, last] = np.where(some[0], mix, G[:, last])
         G[:, first] = np.where(some[1], -G[:, rng.integers(k)], G[:, first])
+    G /= np.linalg.norm(G, axis=2, keepdims=True)  # as DAQP does, which changes a level's weights
     width = np.where(hard, np.inf, rng.choice([0, 0, 0, 1, np.inf], (batch, k)))
     h = np.where(hard, abs(h), h)
     limits = dict(G=G, h=h, h_lower=h - width, lb=-np.ones(n), ub=np.ones(n))

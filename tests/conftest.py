@@ -2,9 +2,15 @@ import gc
 import os
 import tempfile
 
-# Compiling is nearly all of the tests' time, and LLVM's optimiser is half of that. Set
-# XLA_FLAGS to anything, even nothing, to test optimised code.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Compiling is nearly all of the tests' time. LLVM's optimiser is half of that, and XLA's older
+# emitters are three times as quick on code in lockstep. Set XLA_FLAGS to anything, even nothing,
+# to test the code that users run.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 "
+    "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters",
+)
+
 # The command line keeps compiled code, which is not to end up in the user's own folder.
 _CACHE = tempfile.TemporaryDirectory()
 os.environ["XDG_CACHE_HOME"] = _CACHE.name

@@ -30,6 +30,7 @@ from .batch import Batch
 _SMALL_CALL, _PIECE = 1_200, 12_000
 _LONGEST_ON_HOST = 8192
 _LENGTHS_IN_LOCKSTEP = 64, 512, 4096, 32_768
+_MOST_ENTRIES = 2**26  # of a piece on a device, which is a copy
 _ALIGNMENT = 64  # bytes; XLA uses host memory without a copy if it starts on such a boundary
 
 
@@ -218,6 +219,8 @@ def _for_each(work: Callable[[int], None], items: range, workers: int) -> None:
 def _on_device(solve: Solve, arrays: Mapping[str, Any], shape: tuple[int, ...]) -> list[Array]:
     size, varying = math.prod(shape), _varying(arrays, shape)
     length = next((n for n in _LENGTHS_IN_LOCKSTEP if n >= size), _LENGTHS_IN_LOCKSTEP[-1])
+    entries = sum(math.prod(arrays[name].shape[-rank(name) :]) for name in varying)
+    length = max(1, min(length, _MOST_ENTRIES // entries))
     shared, own = _shared(arrays, varying), {name: jnp.asarray(arrays[name]) for name in varying}
     pieces = [
         solve(

@@ -9,7 +9,6 @@ found a feasible point.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._layout import Arrays
@@ -21,6 +20,7 @@ from .._ops import (
     extend,
     join,
     largest,
+    pick,
     repeat,
     some,
     stage,
@@ -145,9 +145,7 @@ def _patience(program: Program) -> int:
 
 
 def _tactic(last: Attempt) -> Tactic:
-    codes = sum(int(flag) << i for i, flag in enumerate(np.ravel(_TACTICS)))
-    own = codes >> (len(Tactic._fields) * last.failures)
-    return Tactic(*((own >> i) & 1 == 1 for i in range(len(Tactic._fields))))
+    return Tactic(*(pick(jnp.asarray(_TACTICS, jnp.int32), last.failures) == 1))
 
 
 def _tolerances(program: Program, last: Attempt, tol: Tolerances) -> Tolerances:
