@@ -55,11 +55,11 @@ def by_qpax(arrays):
 
 
 CASES = (
-    Case("solve", solve, (1e9, 1e9, 1e9), ("a100", "h100")),
-    Case("solve", solve, (1e9, 1e9, 1e9), dtype=np.float64),
-    Case("gradient", gradient(), (1e9, 1e9, 1e9)),
-    Case("smoothing", gradient(smoothing=1e-2), (1e9, 1e9, 1e9)),
-    Case("two_phase", lambda a: wolfe_jax.solve(**a, method="two_phase"), (1e9, 1e9, 1e9)),
+    Case("solve", solve, (530, 25, 1.8), ("a100", "h100")),
+    Case("solve", solve, (400, 18, 2.7), dtype=np.float64),
+    Case("gradient", gradient(), (770, 44, 2.8)),
+    Case("smoothing", gradient(smoothing=1e-2), (850, 35, 3.7)),
+    Case("two_phase", lambda a: wolfe_jax.solve(**a, method="two_phase"), (2250, 220, 34)),
     Case("solve_path", lambda a: wolfe_jax.solve_path(**a, dq=a["q"][..., ::-1]), (1e9, 1e9, 1e9)),
 )
 

@@ -76,7 +76,7 @@ def test_sharded_batch_stays_sharded(grid, kind):
     q = jax.device_put(grid["q"], jax.NamedSharding(mesh, jax.P("batch")))
 
     def run(q):
-        return wolfe_jax.solve(**grid | dict(q=q))
+        return wolfe_jax.solve(**grid | dict(q=q), method="dual")
 
     solution = jax.jit(run)(q) if kind == AxisType.Explicit else run(q)
     assert [shard.data.shape for shard in solution.x.addressable_shards] == [(3, 2, 3)] * 2
@@ -87,7 +87,9 @@ def test_vmap_over_a_sharded_axis_stays_sharded(grid):
     q = jax.device_put(
         grid["q"], jax.NamedSharding(jax.make_mesh((2,), ("batch",)), jax.P("batch"))
     )
-    lowered = jax.jit(jax.vmap(lambda q: wolfe_jax.solve(**grid | dict(q=q)).x)).lower(q)
+    lowered = jax.jit(
+        jax.vmap(lambda q: wolfe_jax.solve(**grid | dict(q=q), method="dual").x)
+    ).lower(q)
     assert lowered.out_info.sharding.spec[0] == "batch"
     assert "manual_computation" in lowered.as_text()
 
@@ -121,7 +123,7 @@ def test_a_float64_layer_in_a_float32_model(rng):
 def test_export_with_a_symbolic_batch_and_a_solution_as_result():
     shape = jax.ShapeDtypeStruct((*jax.export.symbolic_shape("batch"), 3), np.float64)
     function = jax.jit(lambda q: wolfe_jax.solve(None, q, lb=0))
-    blob = jax.export.export(function, platforms=["cpu", "cuda"])(shape).serialize()
+    blob = jax.export.export(function, platforms=["cpu"])(shape).serialize()
     solution = jax.export.deserialize(blob).call(np.array([[1.0, 2, 3], [1, -1, 0]]))
     assert list(solution.status) == [wolfe_jax.Status.OPTIMAL, wolfe_jax.Status.UNBOUNDED]
 

@@ -64,3 +64,10 @@ def test_lowering_for_cuda_has_no_callback_and_full_precision(rng, options):
 def test_the_gpu_benchmark_runs_in_lockstep():
     printed = run_python("-m", "benchmarks.gpu", "polygon", "--batches", "16")
     assert re.search(r"polygon \| float32 \| 16 .*polygon \| float64 \| 16", printed, re.S)
+
+
+def test_export_with_a_symbolic_batch():
+    shape = jax.ShapeDtypeStruct((*jax.export.symbolic_shape("batch"), 3), np.float64)
+    function = jax.jit(lambda q: wolfe_jax.solve(None, q, lb=0).status)
+    status = jax.export.export(function)(shape).call(np.array([[1.0, 2, 3], [1, -1, 0]]))
+    assert list(status) == [wolfe_jax.Status.OPTIMAL, wolfe_jax.Status.UNBOUNDED]

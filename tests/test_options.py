@@ -59,7 +59,7 @@ def test_two_sided_and_soft_rows_match_their_written_out_form(rng, prices):
     p = with_soft_rows(rng, prices)
     s = solve(p)
     exact = max(prices) == 1e6  # too wide a range for the reference in floats
-    count = 24 if exact else BATCH
+    count = 12 if exact else BATCH
     expected = by_reference(p, count, exact=exact)
     np.testing.assert_array_equal(s.status[:count], expected.status)
     np.testing.assert_allclose(

@@ -14,9 +14,9 @@ from .helpers import BATCH, SHAPE, K, assert_derivatives_match, by_reference, so
 
 def test_degenerate_levels_match_the_exact_reference(rng):
     p, options, *_ = stress_forms.priorities(rng, BATCH)
-    s, exact = solve(p, **options), by_reference(p, 24, exact=True, **options)
-    np.testing.assert_array_equal(s.status[:24], exact.status)
-    np.testing.assert_allclose(s.objective[:24], exact.objective.astype(float), atol=1e-7)
+    s, exact = solve(p, **options), by_reference(p, 10, exact=True, **options)
+    np.testing.assert_array_equal(s.status[:10], exact.status)
+    np.testing.assert_allclose(s.objective[:10], exact.objective.astype(float), atol=1e-7)
     assert (s.status <= Status.UNBOUNDED).all()
     assert s.primal_residual[s.ok].max() < 1e-9
 

@@ -64,7 +64,9 @@ def first_pass(batch: Batch) -> list[Array]:
 
 def second_pass(batch: Batch, results: list[Array]) -> list[Array]:
     """Gather the few problems that are left into a small tile, until there are none."""
-    width = jax.core.max_dim(LEAST_TILE, batch.size // _TILES)
+    width = jax.core.max_dim(
+        LEAST_TILE, batch.size // _TILES if batch.job.few_need_it else batch.size
+    )
     width = jax.core.min_dim(jax.core.min_dim(width, batch.size), _fitting(batch, True))
 
     def left(results: list[Array]) -> Array:

@@ -31,6 +31,7 @@ class Job:
     slowness = 1
     has_second_stage = False
     """Whether `finish` is to be run where the first result, a status, is `UNSETTLED`."""
+    few_need_it = True
 
     def results(self, shapes: Shapes) -> Sequence[ShapeDtypeStruct]:
         raise NotImplementedError
@@ -178,6 +179,7 @@ class PathTracer(Job):
     """The path from a problem's `status` and `basis` at `t = 0`."""
 
     breakpoints: int = 2
+    few_need_it = False
     slowness = 10
     has_second_stage = True
 

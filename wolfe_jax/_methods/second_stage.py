@@ -28,7 +28,7 @@ from .._ops import (
     widest,
 )
 from .._solution import Status
-from .._tableau import answer, check, convexity, crash, doubts, orthogonal, proofs, scaling
+from .._tableau import answer, check, convexity, crash, doubts, orthogonal, proofs, refine, scaling
 from .._tableau.answer import UNSETTLED, Checked
 from .._tableau.check import Point
 from .._tableau.install import install
@@ -233,14 +233,17 @@ def _judge(setup: Setup, walk: Walk, last: Attempt, most_pivots: int, tol: Toler
     """Check what the walk found, and decide where another attempt would start."""
     given, basis, outcome = setup.given, walk.tableau.basis, walk.outcome
     unit, tol = given.matrices.unit, _tolerances(given, last, tol)
-    point = Point(walk.base.x, setup.mixed.of_multipliers(walk.base.w))
+    worked = setup.worked
+    x, w = refine.onto_limits(worked.matrices, walk.tableau, walk.base, worked.limits.input(basis))
+    point = Point(x, setup.mixed.of_multipliers(w))
     report = check.verify(given, basis, point, tol)
     proved, farkas = _refute(given, setup.mixed.of_multipliers(walk.ray.w), point.x, tol)
     arrived, on_ray = outcome == long_form.ARRIVED, outcome == long_form.PRIMAL_RAY
     probing = last.claim != UNSETTLED
 
     left_out, restores = _still_left_out(given, walk, last, tol)
-    optimal = arrived & report.optimal & ~probing & ~doubts.rests_on_round_off(given, report, tol)
+    doubtful = _tactic(last).exacting & doubts.rests_on_round_off(given, report, tol)
+    optimal = arrived & report.optimal & ~probing & ~doubtful
     claim = where(
         on_ray & proofs.is_descent_ray(given, walk.ray.x, tol), Status.UNBOUNDED, UNSETTLED
     )
@@ -260,6 +263,7 @@ def _judge(setup: Setup, walk: Walk, last: Attempt, most_pivots: int, tol: Toler
     ):
         status = where(condition, result, status)
 
+    at_odds = (outcome == long_form.DUAL_RAY) | (arrived & ~report.feasible)
     patience = _patience(given)
     best = answer.less_violating(last.best, answer.checked(given, report, basis), optimal)
     attempt = Attempt(
@@ -270,7 +274,7 @@ def _judge(setup: Setup, walk: Walk, last: Attempt, most_pivots: int, tol: Toler
         answer.normalized(farkas * reciprocal(unit)),
         left_out,
         last.shift,
-        last.eased | (failed & ((outcome == long_form.DUAL_RAY) | (arrived & ~report.feasible))),
+        where(failed, at_odds & ~last.eased, last.eased),
         last.restorations + restores.astype(jnp.int32),
         walk.pivots,
         where(stale, last.deadline - patience // 20, walk.pivots + patience),

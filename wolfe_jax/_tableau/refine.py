@@ -37,11 +37,7 @@ def respond(matrices: Matrices, tableau: Tableau, q: Array, inputs: Array) -> Re
     def correct(last: _Progress) -> _Progress:
         (x, w), number = last.point, last.number
         gradient = dot(matrices.P, x) + q + matrices.forces(w)
-        gaps = tb.at_positions(tableau, matrices, inputs - last.values)
-        change = tb.respond(tableau, gradient, gaps)
-        x = where(held[:n], inputs[:n], x + change[:n])
-        w = where(held, w + tb.at_limits(tableau, matrices, change), w)
-        size = largest(change)
+        (x, w), size = _corrected(matrices, tableau, last.point, gradient, inputs, last.values)
         # Each correction shrinks the error by about as much as the one before did.
         gains = (size < last.change / 2) & (size * size > eps / 16 * last.change * largest(x))
         converging = (number == 0) | (gains & (number + 1 < _MOST_CORRECTIONS))
@@ -54,3 +50,24 @@ def respond(matrices: Matrices, tableau: Tableau, q: Array, inputs: Array) -> Re
         lambda last: last.converging, correct, _Progress(*start, jnp.int32(0), jnp.bool(True))
     )
     return Response(end.point, where(held, end.point.w, end.values), end.error, end.change)
+
+
+def onto_limits(matrices: Matrices, tableau: Tableau, point: Point, inputs: Array) -> Point:
+    """A last correction of the held limits alone, which the gradient's round-off would disturb."""
+    values = matrices.values(*point)
+    return _corrected(matrices, tableau, point, jnp.zeros_like(point.x), inputs, values)[0]
+
+
+def _corrected(
+    matrices: Matrices,
+    tableau: Tableau,
+    point: Point,
+    gradient: Array,
+    inputs: Array,
+    values: Array,
+) -> tuple[Point, Array]:
+    """The point after one correction, and the size of that."""
+    (x, w), held, n = point, is_held(tableau.basis), len(gradient)
+    change = tb.respond(tableau, gradient, tb.at_positions(tableau, matrices, inputs - values))
+    x = where(held[:n], inputs[:n], x + change[:n])
+    return Point(x, where(held, w + tb.at_limits(tableau, matrices, change), w)), largest(change)
