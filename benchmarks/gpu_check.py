@@ -98,8 +98,9 @@ def main():
         "--full", nargs="+", metavar="WORKLOAD", help="count only `solve`, on these"
     )
     parser.add_argument("--qpax", action="store_true", help="count only qpax, on dense_small")
+    parser.add_argument("--only", choices=[case.name for case in CASES])
     args = parser.parse_args()
-    runs = [(case, "dense_small", SAMPLE, True) for case in CASES]
+    runs = [(case, "dense_small", SAMPLE, True) for case in CASES if args.only in (None, case.name)]
     if args.full:
         runs = [(CASES[0]._replace(devices=("a100",)), name, BATCH, False) for name in args.full]
     if args.qpax:

@@ -78,8 +78,10 @@ def prepare_cost(arrays: Arrays, reused: bool, tol: Tolerances) -> Cost:
 
 def prepare(arrays: Arrays, cost: Cost, tol: Tolerances) -> Prepared:
     matrices, finite = scaling.by_diagonal(scaling.unscaled(arrays, cost.P))
-    rows = tabulate(matrices.Ct), scaling.row_weights(matrices)
-    return Prepared(matrices, *rows, finite, *(cost.opening or _opening(arrays, matrices, tol)))
+    rows, weights = tabulate(matrices.Ct), scaling.row_weights(matrices)
+    return Prepared(
+        matrices, rows, weights, finite, *(cost.opening or _opening(arrays, matrices, tol))
+    )
 
 
 def _opening(arrays: Arrays, matrices: Matrices, tol: Tolerances) -> Opening:
