@@ -19,7 +19,7 @@ def accuracy():
     """The excess cost of ill-conditioned fits, over SciPy's minimum in float64."""
 
     def measure(family, dtype, *options):
-        a = families.batch(family, 0, 500, *options)
+        a = families.batch(family, 0, 200, *options)
         s = jax.device_get(
             wolfe_jax.solve_least_squares(**{k: X.astype(dtype) for k, X in a.items()})
         )
