@@ -60,7 +60,7 @@ CASES = (
     Case("gradient", gradient(), (770, 44, 2.8)),
     Case("smoothing", gradient(smoothing=1e-2), (850, 35, 3.7)),
     Case("two_phase", lambda a: wolfe_jax.solve(**a, method="two_phase"), (2250, 220, 34)),
-    Case("solve_path", lambda a: wolfe_jax.solve_path(**a, dq=a["q"][..., ::-1]), (1e9, 1e9, 1e9)),
+    Case("solve_path", lambda a: wolfe_jax.solve_path(**a, dq=a["q"][..., ::-1]), (3650, 260, 12)),
 )
 
 
