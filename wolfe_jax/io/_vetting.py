@@ -64,6 +64,7 @@ class _Vetting:
         self.sets: dict[str, str] = {}
         self.seen: set[Hashable] = set()
         self.below_zero: list[str] = []
+        self.full_matrix: dict[tuple[str, str], float] = {}
         self.sections: dict[str, list[str]] = {}
 
     def run(self, lines: list[tuple[int, str]]) -> str:
@@ -87,6 +88,9 @@ class _Vetting:
                     f"{name!r} has a negative upper bound and no lower one, which solvers take "
                     "in different ways; add an MI or LO bound"
                 )
+        for (row, column), value in self.full_matrix.items():
+            if not math.isclose(self.full_matrix.get((column, row), 0), value, rel_tol=1e-6):
+                raise ReadError(f"QMATRIX is not symmetric in {row!r} and {column!r}")
         # HiGHS applies a range to whatever right-hand side it has read by then.
         ordered = [line for name in _SECTIONS for line in self.sections.get(name, ())]
         return "\n".join(["NAME", "OBJSENSE", f" {self.sense}", *ordered, "ENDATA", ""])
@@ -187,6 +191,8 @@ class _Vetting:
                 else frozenset((owner, name))
             )
             self.once(f"the entry for {name!r}", (self.section, pair))
+            if self.section == "QMATRIX":
+                self.full_matrix[owner, name] = value
             if self.section not in ("RHS", "RANGES") or name == self.objective:
                 if math.isinf(value):
                     raise ReadError(f"the coefficient {text} is not finite")
