@@ -91,8 +91,12 @@ def _opening(arrays: Arrays, matrices: Matrices, tol: Tolerances) -> Opening:
 
 
 def slots(arrays: Arrays, n: int, m: int, k: int) -> int:
-    """Enough, unless equalities are dependent or very many rows give way."""
-    return min(k, 2 * n + 4 if "quadratic_penalty" in arrays else max(n - m, 1))
+    """Enough, unless many equalities are dependent or very many rows give way."""
+    if "quadratic_penalty" in arrays:
+        return min(k, 2 * n + 4)
+    needed = max(n - m, 1)
+    spare = -(n + m + needed) % 4 if m else 0  # for dependent equalities
+    return min(k, needed + spare)
 
 
 def solve(arrays: Arrays, prepared: Prepared, most_pivots: int, tol: Tolerances) -> Fields:

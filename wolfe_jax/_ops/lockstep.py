@@ -170,8 +170,7 @@ class Square(NamedTuple):
         return dot(v, self.stored[: len(v)])
 
     def grown(self, size: int) -> "Square":
-        # Rows of whole 16-byte loads; the spare slots serve problems with dependent equalities.
-        return Square(_placed(self.stored, (0, 0), size + -size % 4)) if size > self.size else self
+        return Square(_placed(self.stored, (0, 0), size))
 
     def rescaled(self, shift: Array, columns: Array, rows: Array) -> "Square":
         shifted = self.stored - where(iota(self.size)[:, None] == iota(self.size), shift, 0)
