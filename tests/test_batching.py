@@ -120,8 +120,9 @@ def test_a_float64_layer_in_a_float32_model(rng):
         np.testing.assert_array_equal(layer(targets), targets.clip(0))
 
 
+@jax.enable_x64(False)
 def test_export_with_a_symbolic_batch_and_a_solution_as_result():
-    shape = jax.ShapeDtypeStruct((*jax.export.symbolic_shape("batch"), 3), np.float64)
+    shape = jax.ShapeDtypeStruct((*jax.export.symbolic_shape("batch"), 3), np.float32)
     function = jax.jit(lambda q: wolfe_jax.solve(None, q, lb=0))
     blob = jax.export.export(function, platforms=["cpu"])(shape).serialize()
     solution = jax.export.deserialize(blob).call(np.array([[1.0, 2, 3], [1, -1, 0]]))

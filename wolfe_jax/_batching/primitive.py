@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import batching, mlir
 
 from .._layout import Arrays, leading_shape, one_problem, rank
@@ -75,7 +77,12 @@ def _lower(ctx: Any, *operands: Any, platform: str | None, job: Job, names: tupl
     # Each device works alone in here, so the loops need not know which mesh axes vary.
     plain = [jax.core.ShapedArray(aval.shape, aval.dtype) for aval in ctx.avals_in]
     with schedule.traced():
-        return mlir.lower_fun(function)(ctx.replace(avals_in=plain), *operands)
+        # Symbolic lengths have the default integer type, which may be wider in here.
+        integer = ir.IntegerType.get_signless(64 if schedule.has_float64 else 32)
+        scalar = ir.RankedTensorType.get([], integer)
+        lengths = [stablehlo.convert(scalar, length) for length in ctx.dim_var_values]
+        inner = ctx.replace(avals_in=plain, dim_var_values=lengths)
+        return mlir.lower_fun(function)(inner, *operands)
 
 
 @functools.partial(jax.jit, static_argnames=("job", "names"))
