@@ -1,5 +1,6 @@
 """`solve`, `solve_least_squares` and `cold_basis`: arguments in, a `Solution` or a basis out."""
 
+import dataclasses
 from typing import Any, Literal
 
 import jax.numpy as jnp
@@ -156,6 +157,8 @@ def _solve(
         arrays["warm_start"] = _arguments.as_basis(warm_start, sum(sizes(arrays)))
         _arguments.batch_shape(arrays)
     levels = () if priority is None else _arguments.as_priorities(priority, sizes(arrays)[2])
+    if any(levels):
+        job = dataclasses.replace(job, giving=max(map(levels.count, set(levels) - {0})))
     return _dispatch.solve(arrays, _dispatch.Request(job, smoothing, levels if any(levels) else ()))
 
 

@@ -45,9 +45,23 @@ def rank(name: str) -> int:
 
 
 def sizes(arrays: Mapping[str, Any]) -> tuple[int, int, int]:
-    """The numbers of variables, equalities and rows of `G`."""
+    """The numbers of variables, equalities and rows of `G`, each copy counted."""
     m, k = (arrays[name].shape[-2] if name in arrays else 0 for name in "AG")
-    return arrays["q"].shape[-1], m, k
+    return arrays["q"].shape[-1], m, k * copies(arrays)
+
+
+def copies(arrays: Mapping[str, Any]) -> int:
+    """How many times `G` is meant. Soft rows may have several sets of limits, end to end."""
+    if "quadratic_penalty" not in arrays or not arrays["G"].shape[-2]:
+        return 1
+    return max(arrays["quadratic_penalty"].shape[-1] // arrays["G"].shape[-2], 1)
+
+
+def written_out(arrays: Mapping[str, Any], count: int) -> dict[str, Any]:
+    """With `G` repeated for each of `count` copies."""
+    if count == 1 or "G" not in arrays:
+        return dict(arrays)
+    return {**arrays, "G": lax.concatenate([arrays["G"]] * count, arrays["G"].ndim - 2)}
 
 
 def leading_shape(arrays: Mapping[str, Any]) -> tuple[int, ...]:

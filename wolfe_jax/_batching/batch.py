@@ -9,7 +9,7 @@ from jax import Array
 
 from .._layout import MATRICES, Arrays, leading_shape, one_problem
 from .._methods.jobs import Job, Results
-from .._ops import pick
+from .._ops import pick, when
 
 
 class Batch:
@@ -64,7 +64,10 @@ class Batch:
         return pick(X, place)
 
     def first_stage(self, any_problem: Arrays) -> Callable[[Arrays], Results]:
-        """The job as a function of a problem. What the batch shares is prepared here, once."""
+        """The job as a function of a problem. What the batch shares is prepared here, once.
+
+        A problem that is marked as not `wanted` gets zeros, and so the status `OPTIMAL`.
+        """
         job = self.job
         one_cost, all_one = (all(map(self.is_shared, names)) for names in ("PR", MATRICES))
         cost = job.prepare_cost(any_problem, True, not all_one) if one_cost else None
@@ -76,4 +79,12 @@ class Batch:
             own = cost if one_cost else job.prepare_cost(problem, False, False)
             return job.start(problem, job.prepare(problem, own))
 
-        return solve
+        def if_wanted(problem: Arrays) -> Results:
+            def work(zeros: list[Array]) -> list[Array]:
+                pairs = zip(zeros, solve(problem), strict=True)
+                return [zero if found is None else found for zero, found in pairs]
+
+            zeros = [jnp.zeros(r.shape, r.dtype) for r in self.results]
+            return when(problem["wanted"][0], work, zeros)
+
+        return if_wanted if "wanted" in self.flat else solve

@@ -15,7 +15,16 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from .._batching import primitive
-from .._layout import MATRICES, Arrays, Fields, sizes, split_limits, with_infinities
+from .._layout import (
+    MATRICES,
+    Arrays,
+    Fields,
+    copies,
+    sizes,
+    split_limits,
+    with_infinities,
+    written_out,
+)
 from .._methods.jobs import Job, LinearSolve, PairFinder
 from .._methods.linear_solve import SPARE_EQUALITY
 from .._methods.pairs import KEPT
@@ -23,6 +32,8 @@ from .._solution import Status
 from .._tableau.program import FREE, PINNED, is_held
 from . import smoothing as barrier
 from .products import curvature, forces, over_limits, rows, times
+
+_DIRECTIONS = "warm_start", "wanted"  # to the solver, and no part of the problem
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -38,15 +49,18 @@ def _jvp(
     moving = {
         name: v
         for name, v in given.items()
-        if not isinstance(v, SymbolicZero) and name != "warm_start"
+        if not isinstance(v, SymbolicZero) and name not in _DIRECTIONS
     }
     fields = solve(job, smoothing, arrays)
     ok = fields.status == int(Status.OPTIMAL)
+    if "wanted" in arrays:
+        ok &= arrays["wanted"][..., 0]
     # A failed problem's NaN would survive being multiplied by zero.
     x = jnp.where(ok[..., None], fields.x, 0)
     w = jnp.where(ok[..., None], jnp.concatenate([fields.z_box, fields.y, fields.z], -1), 0)
     with jax.numpy_rank_promotion("allow"), jax.enable_x64(x.dtype == np.float64):
-        arrays = {name: X for name, X in arrays.items() if name != "warm_start"}
+        arrays, moving = (written_out(some, copies(arrays)) for some in (arrays, moving))
+        arrays = {name: X for name, X in arrays.items() if name not in _DIRECTIONS}
         arrays |= with_infinities(arrays, jnp)
         pairs = _pairs(job, arrays, ok, x, fields.basis, hard_only=smoothing > 0)
         if smoothing:

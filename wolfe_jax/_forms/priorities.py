@@ -4,7 +4,8 @@ A level gives its own rows a quadratic penalty, leaves out the later ones and th
 the earlier ones to what they achieved. Its minimisers all violate its rows by the same amounts, and
 all meet any limit that one of them presses on. So these become equalities, which spares the next
 level most of its degeneracy. Each level solves for a step from the point before, so that a step of
-zero is exactly feasible, however dependent those equalities are.
+zero is exactly feasible, however dependent those equalities are. Once they leave a single point, the
+remaining levels have nothing to choose, and are passed over.
 """
 
 from collections.abc import Callable
@@ -14,8 +15,9 @@ import jax
 import numpy as np
 from jax import lax
 
-from .._layout import Arrays, Fields, leading_shape, sizes, with_infinities
+from .._layout import Arrays, Fields, leading_shape, sizes, split_limits, with_infinities
 from .._solution import Status
+from .._tableau.program import FREE, PINNED
 from .soft_rows import Solve
 
 _OPTIMAL = int(Status.OPTIMAL)
@@ -25,6 +27,7 @@ _PRESSED = 100  # the multiplier, in tolerances, that cannot be round-off
 class Progress(NamedTuple):
     limits: dict[str, Any]  # on a step from `fields.x`
     fields: Fields  # of the last level, or of the first that failed
+    free: Any  # whether the limits may leave more than one point
 
 
 def solve(
@@ -55,17 +58,19 @@ def solve(
         problem["quadratic_penalty"] = _weights(levels, stage, row_sizes, xp)
         if "b" in arrays:
             problem["b"] = xp.where(stage == 1, arrays["b"], 0)
+        going = (progress.fields.status == _OPTIMAL) & (progress.free | (stage > levels.max()))
+        problem["wanted"] = going[..., None]
         new = Fields(*map(xp.asarray, solve(problem)))
         fields = _combined(progress.fields, new, stage == 1, xp)
         reach = xp.maximum(abs(new.x), abs(fields.x)).max(-1, keepdims=True)
         ranks = levels <= stage, levels == stage
-        return Progress(
-            _tightened(progress.limits, finite["G"], row_sizes, new, reach, *ranks, tol, xp), fields
-        )
+        limits = _tightened(progress.limits, finite["G"], row_sizes, new, reach, *ranks, tol, xp)
+        return Progress(limits, fields, going & ~_is_single_point(limits, new))
 
     given = _limits(arrays, xp)
     shapes = Fields.shapes(*sizes(arrays), arrays["q"].dtype)
-    progress = Progress(given, Fields(*(_zeros(arrays, r.shape, r.dtype, xp) for r in shapes)))
+    zeros = Fields(*(_zeros(arrays, r.shape, r.dtype, xp) for r in shapes))
+    progress = Progress(given, zeros, zeros.status == _OPTIMAL)
     together = stages if inner is last else stages[:-1]
     progress = _fold(lambda progress, stage: advance(inner, progress, stage), progress, together)
     if inner is not last:
@@ -159,6 +164,15 @@ def _tightened(
     if "lb" in limits:
         result |= moved("lb", "ub", step, abs(new.z_box) > least, 0, True)
     return result
+
+
+def _is_single_point(limits: dict[str, Any], level: Fields) -> Any:
+    """With no cost, the limits that a basis holds determine `x`. Are they all equalities now?"""
+    _, rows, variables = split_limits(level.basis, level.x.shape[-1], level.y.shape[-1])
+    loose = variables != FREE
+    if "lb" in limits:
+        loose &= (variables == PINNED) | (limits["lb"] != limits["ub"])
+    return ~loose.any(-1) & ((rows == FREE) | (limits["h_lower"] == limits["h"])).all(-1)
 
 
 def _combined(old: Fields, new: Fields, first: Any, xp: Any) -> Fields:

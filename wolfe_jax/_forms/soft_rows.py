@@ -1,8 +1,9 @@
 """Soft rows in the two kinds that the solver knows: with a linear price, or with a quadratic one.
 
-A row with both prices is written twice, and the multipliers of its copies add up. A quadratic row
+A row with both prices counts twice, and the multipliers of its copies add up. A quadratic row
 whose limits are crossed can violate both at once, so its lower limit moves to another copy. For a
-linear one, swapping them changes the cost by a constant.
+linear one, swapping them changes the cost by a constant. Only limits and prices are repeated here,
+and not `G`.
 """
 
 from collections.abc import Callable
@@ -31,7 +32,7 @@ def solve(inner: Solve, arrays: Arrays, xp: Any) -> Fields:
     if two_sided:
         rows |= {name: v for name, v in with_infinities(given, xp).items()}
     copies, constant = _copies(rows, xp)
-    fields = inner({**arrays, **_stacked(arrays, given["G"], copies, xp)})
+    fields = inner({**arrays, **_stacked(arrays, copies, xp)})
     if len(copies) > 1:
         fields = _merged(fields, *sizes(arrays), "penalty" in arrays, xp)
     objective = xp.asarray(fields.objective)
@@ -78,14 +79,14 @@ def _copies(rows: dict[str, Any], xp: Any) -> tuple[list[dict[str, Any]], Any]:
     return copies, constant
 
 
-def _stacked(arrays: Arrays, G: Any, copies: list[dict[str, Any]], xp: Any) -> dict[str, Any]:
-    n, m, k = sizes(arrays)
+def _stacked(arrays: Arrays, copies: list[dict[str, Any]], xp: Any) -> dict[str, Any]:
+    (n, m, k), dtype = sizes(arrays), arrays["G"].dtype
 
     def side_by_side(parts: list[Any]) -> Any:
         return xp.concatenate(xp.broadcast_arrays(*parts), -1)
 
     stacked = {
-        name: side_by_side([copy.get(name, xp.full(k, absent, G.dtype)) for copy in copies])
+        name: side_by_side([copy.get(name, xp.full(k, absent, dtype)) for copy in copies])
         for name, absent in _ABSENT.items()
         if name in arrays
     }
@@ -97,7 +98,7 @@ def _stacked(arrays: Arrays, G: Any, copies: list[dict[str, Any]], xp: Any) -> d
         stretched = xp.sign(state) * (abs(state) == 2).astype(state.dtype)
         others = [stretched if "penalty" in arrays else 0 * state, 0 * state]
         stacked["warm_start"] = xp.concatenate([basis, *others[: len(copies) - 1]], -1)
-    return stacked | {"G": xp.concatenate([G] * len(copies), -2)}
+    return stacked
 
 
 def _merged(fields: Fields, n: int, m: int, k: int, priced: bool, xp: Any) -> Fields:

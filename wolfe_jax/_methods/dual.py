@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._ops import best, pick, settle, shortcut, where
+from .._ops import best, join, pick, settle, shortcut, where
 from .._tableau import tableau as tb
 from .._tableau.program import is_held
 from .._tableau.tableau import EMPTY, Entry
@@ -65,15 +65,16 @@ def pivot_loop(setting: Setting, start: Position) -> tuple[Position, Obstacle]:
 
 def price(setting: Setting, at: Position) -> Choice:
     """A misplaced multiplier if there is one, or else the most violated limit."""
-    n, m, k = setting.program.matrices.sizes
+    matrices, x = setting.program.matrices, variables(setting.program, at.tableau, at.values)
+    n, m, k = matrices.sizes
     excess, margin = at.values.excess, setting.margin
     first = float(jnp.finfo(excess.dtype).max) ** 0.5
     misplaced = where(excess > margin.multiplier, first + first * excess, 0)
     worst, position = best(where(at.tableau.held, misplaced, excess))
     is_misplaced, limit = worst >= first / 2, position
     if k:
-        rows = setting.rows.times(variables(setting.program, at.tableau, at.values), m + k)
-        worst_row, row = best(_violations(setting, at, rows))
+        rows = setting.rows.times(x, matrices.Ct.shape[1])
+        worst_row, row = best(_violations(setting, at, join(*matrices.per_copy(rows))))
         limit, worst = where(worst_row > worst, row + n, limit), jnp.maximum(worst, worst_row)
 
     limit = where(~is_misplaced & (worst > margin.value * at.size), limit, EMPTY)
@@ -81,7 +82,7 @@ def price(setting: Setting, at: Position) -> Choice:
     limit = where(allowed, where(fresh, limit, at.pressing), EMPTY)
     value = pick(at.values.outputs, limit)
     if k:
-        value = where(limit < n + m, value, pick(rows, limit - n))
+        value = where(limit < n + m, value, pick(rows, matrices.column_of(limit)))
     return Choice(limit, where(allowed & fresh & is_misplaced, position, EMPTY), value)
 
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._layout import Arrays, Fields
-from .._ops import Table, largest, put, rarely, repeat, some, tabulate, when, where
+from .._layout import Arrays, Fields, copies
+from .._ops import Table, join, largest, put, rarely, repeat, some, tabulate, when, where
 from .._solution import Status
 from .._tableau import answer, check, convexity, crash, doubts, proofs, scaling
 from .._tableau import tableau as tb
@@ -82,7 +82,8 @@ def prepare_cost(arrays: Arrays, shared: bool, reused: bool, tol: Tolerances) ->
 
 def prepare(arrays: Arrays, cost: Cost, tol: Tolerances) -> Prepared:
     matrices, finite = scaling.by_diagonal(scaling.unscaled(arrays, cost.P))
-    rows, weights = tabulate(matrices.Ct), scaling.row_weights(matrices)
+    matrices = matrices.copied(copies(arrays))
+    rows, weights = tabulate(matrices.Ct), join(*matrices.per_copy(scaling.row_weights(matrices)))
     opening = cost.opening or _opening(arrays, matrices, tol)
     return Prepared(matrices, rows, weights, finite, *opening, cost.apart)
 
@@ -93,17 +94,23 @@ def _opening(arrays: Arrays, matrices: Matrices, tol: Tolerances) -> Opening:
     return Opening(start, crash.amplification(matrices, start, tol), convex)
 
 
-def slots(arrays: Arrays, n: int, m: int, k: int) -> int:
-    """Enough, unless many equalities are dependent or very many rows give way."""
+def slots(arrays: Arrays, n: int, m: int, k: int, giving: int | None = None) -> int:
+    """Enough, unless many equalities are dependent or very many rows give way.
+
+    `giving` is the most that can, if that is known.
+    """
     if "quadratic_penalty" in arrays:
-        # A row with both prices comes in two copies, of which one at a time is held.
-        return min(k // 2 if "penalty" in arrays else k, 2 * n + 4)
+        # Of a row's copies, one at a time is held unless its limits are crossed.
+        rows = k // copies(arrays)
+        return min(rows, n + min(n + 4, rows if giving is None else giving))
     needed = max(n - m, 1)
     spare = -(n + m + needed) % 4 if m else 0  # for dependent equalities
     return min(k, needed + spare)
 
 
-def solve(arrays: Arrays, prepared: Prepared, most_pivots: int, tol: Tolerances) -> Fields:
+def solve(
+    arrays: Arrays, prepared: Prepared, slots: int, most_pivots: int, tol: Tolerances
+) -> Fields:
     """Solve one problem, or leave it `UNSETTLED`."""
     program = from_arrays(arrays, prepared.matrices, tol)
     n, m, k = program.matrices.sizes
@@ -121,7 +128,7 @@ def solve(arrays: Arrays, prepared: Prepared, most_pivots: int, tol: Tolerances)
         return (last.status == UNSETTLED) & (last.number < _ROUNDS)
 
     (x, w), zero = check.origin(program), jnp.int32(0)
-    begun = _start(arrays, program, prepared, tol)
+    begun = _start(arrays, program, prepared, slots, tol)
     first = Round(*begun, (w, x), answer.unchecked(program), w, status, zero, zero)
     end = repeat(unfinished, lambda last: _round(setting, prepared.amplification, last), first)
     return answer.fields(end.best, end.status, end.pivots, m, farkas=end.certificate)
@@ -133,7 +140,7 @@ def _largest_limit(program: Program) -> Array:
 
 
 def _start(
-    arrays: Arrays, program: Program, prepared: Prepared, tol: Tolerances
+    arrays: Arrays, program: Program, prepared: Prepared, slots: int, tol: Tolerances
 ) -> tuple[Tableau, Values]:
     start, boxed = prepared.start, "lb" in arrays and "ub" in arrays
     held_at = _cheaper_bound(program, start) if boxed else nearest_bound(program)
@@ -141,7 +148,7 @@ def _start(
         start, held_at = crash.with_bounds_held(program, start, held_at, prepared.apart)
 
     def cold() -> tuple[Tableau, Values]:
-        tableau = start.tableau(program.matrices, held_at, slots(arrays, *program.matrices.sizes))
+        tableau = start.tableau(program.matrices, held_at, slots)
         return tableau, of_crash(program, start, tableau)
 
     basis = arrays.get("warm_start")

@@ -27,6 +27,7 @@ class Job:
 
     tol: float | None = None
     max_iter: int | None = None
+    giving: int | None = None  # the most rows with a finite, positive quadratic penalty, if known
 
     slowness = 1
     has_second_stage = False
@@ -67,7 +68,7 @@ class Job:
     def entries(self, shapes: Any, second: bool = False) -> tuple[int, int]:
         """The entries of a stage's tableau, and of the matrices beside it."""
         n, m, k = sizes(shapes)
-        slots = first_stage.slots(shapes, n, m, k)
+        slots = first_stage.slots(shapes, n, m, k, self.giving)
         if second:
             slots = second_stage.slots(shapes, least_squares.row_count(shapes))
         fit = shapes["R"].shape[0] if "R" in shapes else 0
@@ -91,8 +92,9 @@ class Auto(_Method):
     has_second_stage = True
 
     def start(self, arrays: Arrays, prepared: first_stage.Prepared) -> Fields:
+        slots = first_stage.slots(arrays, *sizes(arrays), self.giving)
         return first_stage.solve(
-            arrays, prepared, self.most_pivots(arrays), self.tolerances(arrays)
+            arrays, prepared, slots, self.most_pivots(arrays), self.tolerances(arrays)
         )
 
     def finish(self, arrays: Arrays, results: Sequence[Array]) -> Fields:

@@ -61,7 +61,7 @@ def quickly(arrays: Arrays, prepared: tuple[Matrices, Crash], tol: Tolerances) -
         steady &= crash.amplification(matrices, prepared[1], tol) * tol.eps <= tol.accuracy / 30
     outcome = _checked(program, wanted, tableau.basis, inputs, response.point, tol)
     passed = steady & (outcome.status == int(Status.OPTIMAL))
-    return outcome._replace(status=where(passed | ~arrays["wanted"][0], Status.OPTIMAL, UNSETTLED))
+    return outcome._replace(status=where(passed, Status.OPTIMAL, UNSETTLED))
 
 
 def carefully(arrays: Arrays, tol: Tolerances) -> Outcome:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._layout import Arrays
+from .._layout import Arrays, copies, sizes, written_out
 from .._ops import (
     choose,
     count_up,
@@ -89,9 +89,9 @@ class Setup(NamedTuple):
 
 
 def widened(arrays: Arrays) -> dict[str, Array]:
-    return {
-        name: X.astype(widest(X.dtype)) if X.dtype.kind == "f" else X for name, X in arrays.items()
-    }
+    """In the widest floats, and with every copy of `G`."""
+    items = written_out(arrays, copies(arrays)).items()
+    return {name: X.astype(widest(X.dtype)) if X.dtype.kind == "f" else X for name, X in items}
 
 
 def unscaled(arrays: Arrays, tol: Tolerances) -> Program:
@@ -100,7 +100,7 @@ def unscaled(arrays: Arrays, tol: Tolerances) -> Program:
 
 def slots(arrays: Arrays, fit_rows: int = 0) -> int:
     """Room for every row that can be held at once, if the last `fit_rows` alone give way."""
-    k, n = arrays["G"].shape if "G" in arrays else (0, 0)
+    n, _, k = sizes(arrays)
     return min(k, n + (_MOST_SLOTS if "quadratic_penalty" in arrays else 0)) + fit_rows
 
 

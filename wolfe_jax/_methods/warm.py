@@ -54,7 +54,7 @@ def _hold_each(program: Program, begun: Start, wanted: Array, tol: Tolerances) -
         entry = tb.entry_of(tableau, matrices, limit, where(limit < n + m, limit, EMPTY))
         value = pick(values.outputs, limit)
         if k:
-            row = total(pick(matrices.Ct, limit - n, 1) * variables(program, tableau, values))
+            row = total(matrices.row(limit) * variables(program, tableau, values))
             value = where(limit < n + m, value, row)
         new = pick(wanted, limit)
         sound = (entry.diagonal > tol.flat) & (entry.position != EMPTY)

@@ -35,7 +35,7 @@ PINNED = 3
 
 class Matrices(NamedTuple):
     P: Array  # (n, n), symmetric
-    Ct: Array  # (n, m + k): the rows of A and G as columns
+    Ct: Array  # (n, m + k / copies): the rows of A and G as columns
     unit: Array  # (n + m + k,): the caller's value is r * unit, and multiplier w / unit
     empty: tuple[Array, Array]  # which rows of A and of G are all zero
     balanced: Array  # whether the scaling is free of the caller's units
@@ -45,15 +45,49 @@ class Matrices(NamedTuple):
     def sizes(self) -> tuple[int, int, int]:
         return len(self.P), len(self.empty[0]), len(self.empty[1])
 
+    @property
+    def copies(self) -> int:
+        """Of `G`, which is stored once."""
+        _, m, k = self.sizes
+        return k // (self.Ct.shape[1] - m) if k else 1
+
+    def copied(self, copies: int) -> "Matrices":
+        (n, m, _), (of_A, of_G) = self.sizes, self.empty
+        unit = join(self.unit, *[self.unit[n + m :]] * (copies - 1))
+        return self._replace(unit=unit, empty=(of_A, join(*[of_G] * copies)))
+
+    def per_copy(self, v: Array) -> list[Array]:
+        """A vector over the columns of `Ct`, as the parts of one over all rows."""
+        return [v, *[v[self.sizes[1] :]] * (self.copies - 1)]
+
+    def summed(self, w: Array) -> Array:
+        """The transpose of `per_copy`."""
+        if self.copies == 1:
+            return w
+        m, k = self.sizes[1], self.sizes[2] // self.copies
+        first, *others = (w[start : start + k] for start in range(m, len(w), k))
+        return join(w[:m], sum(others, first))
+
+    def column_of(self, limit: Array) -> Array:
+        """Where in `Ct` a row's limit is."""
+        (n, m, _), width = self.sizes, self.Ct.shape[1]
+        column = limit - n
+        for _ in range(self.copies - 1):
+            column = where(column < width, column, column - (width - m))
+        return column
+
+    def row(self, limit: Array) -> Array:
+        return pick(self.Ct, self.column_of(limit), 1)
+
     def values(self, x: Array, w: Array | None = None) -> Array:
         """The value of every limit at `x`, with the rows giving under `w`."""
-        values = join(x, dot(x, self.Ct)) if self.Ct.size else x
+        values = join(x, *self.per_copy(dot(x, self.Ct))) if self.Ct.size else x
         return values if w is None or self.give is None else values - self.give * w
 
     def forces(self, w: Array) -> Array:
         """The transpose of `values`: what multipliers add to the gradient."""
         n = len(self.P)
-        return w[:n] + dot(self.Ct, w[n:]) if self.Ct.size else w
+        return w[:n] + dot(self.Ct, self.summed(w[n:])) if self.Ct.size else w
 
     def magnitudes(self) -> "Matrices":
         """The matrices whose products sum the sizes of the terms."""
@@ -238,7 +272,8 @@ def _row_limits(arrays: Arrays, matrices: Matrices, tol: Tolerances) -> tuple[Ar
 def _row_sizes(matrices: Matrices) -> Array:
     """The largest entry of each row of `G`, in the caller's units."""
     (n, m, _), unit = matrices.sizes, matrices.unit
-    return (largest(matrices.Ct * reciprocal(unit[:n])[:, None]) * unit[n:])[m:]
+    scaled = largest(matrices.Ct * reciprocal(unit[:n])[:, None])
+    return (join(*matrices.per_copy(scaled)) * unit[n:])[m:]
 
 
 def _of_rows(limit: Array, empty: Array, tol: Tolerances) -> Array:

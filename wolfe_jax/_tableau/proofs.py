@@ -22,7 +22,8 @@ def farkas(
     matrices, _, (lower, upper, _), _ = program
     n, usable = len(x), jnp.abs(where(w > 0, upper, lower)) < jnp.inf
     rows = where(usable if program.hard is None else usable & program.hard, w, 0)[n:]
-    force, size = dot(matrices.Ct, rows), dot(jnp.abs(matrices.Ct), jnp.abs(rows))
+    force = dot(matrices.Ct, matrices.summed(rows))
+    size = dot(jnp.abs(matrices.Ct), matrices.summed(jnp.abs(rows)))
     cancels = jnp.abs(force) <= tol.residue * size
     w = join(where(cancels, 0, -force), rows)
     terms = where(w == 0, 0, w * where(w > 0, upper, lower))

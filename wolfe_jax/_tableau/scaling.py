@@ -53,7 +53,7 @@ def by_diagonal(matrices: Matrices) -> tuple[Matrices, Array]:
     P, Ct = matrices.P, matrices.Ct
     curvature = diagonal(P)
     curved = curvature > dust(P.dtype) * largest(curvature)
-    columns, any_flat = power_of_two(lax.rsqrt(where(curved, curvature, 1))), some(~curved)
+    columns, any_flat = power_of_two(_rough_rsqrt(where(curved, curvature, 1))), some(~curved)
 
     def flat_ones_from_rows(columns: Array) -> Array:
         rows = power_of_two(_row_sizes(Ct, columns))
@@ -69,9 +69,21 @@ def by_diagonal(matrices: Matrices) -> tuple[Matrices, Array]:
 
 
 def row_weights(matrices: Matrices) -> Array:
-    """One over the length of each scaled row, in single precision, which is quicker."""
-    squares = jnp.maximum(total(matrices.Ct * matrices.Ct), 1)
-    return lax.rsqrt(squares.astype(jnp.float32)).astype(squares.dtype)
+    """One over the length of each scaled row, to four digits. `rsqrt` would be scalar code."""
+    squares = total(matrices.Ct * matrices.Ct)
+    squares = where(squares > 1, squares, 1)
+    weights = _rough_rsqrt(squares)
+    for _ in range(2):
+        weights *= 1.5 - 0.5 * squares * weights * weights
+    return weights
+
+
+def _rough_rsqrt(v: Array) -> Array:
+    """One over the square root, by halving the exponent: exact at powers of 4, 9 % high at most."""
+    info = np.finfo(v.dtype)
+    bits = lax.bitcast_convert_type(v, np.dtype(f"uint{info.bits}"))
+    three_halves = bits.dtype.type(3 * (info.maxexp - 1) << info.nmant)
+    return lax.bitcast_convert_type((three_halves - bits) >> 1, v.dtype)
 
 
 def thorough(program: Program, geometric: Array) -> Array:

@@ -111,8 +111,7 @@ def _entry_of_row(tableau: Tableau, matrices: Matrices, limit: Array) -> Entry:
     Its column is a combination of the variables' columns. Its position is an empty slot, or
     EMPTY if none is left.
     """
-    n, m, _ = matrices.sizes
-    row = pick(matrices.Ct, limit - n, 1)
+    n, row = len(matrices.P), matrices.row(limit)
     direct = where(tableau.held[:n], row, 0)
     weights = row - direct
     column = tableau.T.times(weights) + extend(direct, len(tableau.sign))
@@ -147,10 +146,10 @@ def sharing_slot(hold: Entry, release: Entry, resident: int) -> Entry:
 def hold_one(tableau: Tableau, entry: Entry, state: Array, resident: int) -> Tableau:
     """The commonest exchange: hold a limit that has curvature."""
     position = entry.position
-    sign = put(tableau.sign, position, 1)
-    u = where(one_hot(len(sign), position), -1, entry.column)
-    T = tableau.T.after_pivot(position, (u * (1 / entry.diagonal), -sign * u), position >= resident)
-    members = put(tableau.members, position, entry.limit)
+    at = one_hot(len(tableau.sign), position)
+    u, row = where(at, -1, entry.column), where(at, 1, -tableau.sign * entry.column)
+    T = tableau.T.after_pivot(position, (u * (1 / entry.diagonal), row), position >= resident)
+    members, sign = put(tableau.members, position, entry.limit), put(tableau.sign, position, 1)
     return Tableau(T, members, sign, put(tableau.basis, entry.limit, state))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..elementary import iota, pick, where
-from .hints import keep, nest, reduce
+from .hints import keep, nest, nesting_pays, reduce
 
 
 def lanes(X: Array) -> int:
@@ -84,6 +84,8 @@ def rows_as_columns(matrices: Sequence[Array]) -> Array:
 
 
 def rescale(X: Array, rows: Array, columns: Array) -> Array:
+    if not nesting_pays(len(columns)):
+        return keep(X * rows[:, None] * columns)
     return keep(nest(X) * nest(rows)[:, None] * nest(columns))[..., 0]
 
 

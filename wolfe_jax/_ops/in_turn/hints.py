@@ -17,6 +17,11 @@ def nest(X: Array) -> Array:
     return lax.expand_dims(X, [X.ndim])
 
 
+def nesting_pays(length: int) -> bool:
+    """LLVM ends a short, ragged loop with masked stores, which cost more than its scalar code."""
+    return length % 4 == 0 or length > 16
+
+
 def keep(X: Array) -> Array:
     """Compute this array in memory."""
     return _keep.bind(X)

@@ -13,6 +13,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..hints import nesting_pays
 from .graph import WRITE, Shape, Value
 from .plan import Loop
 from .text import FLAG, Name, Text
@@ -22,7 +23,7 @@ _UNROLLED = 48  # the longest sum of floats that LLVM makes scalar code of in an
 
 def as_stored(shape: Shape) -> Shape:
     """A vector is stored nested: see `hints.nest`."""
-    return (*shape, 1) if len(shape) == 1 and shape[0] is not None else shape
+    return (*shape, 1) if len(shape) == 1 and shape[0] and nesting_pays(shape[0]) else shape
 
 
 class Fusion:

@@ -138,4 +138,4 @@ def _kind(v: Value) -> Any:
     if v.size == 1:
         return "scalars"
     is_plain = len(v.shape) == 1 and v.op != "reduce" and v.dtype.itemsize >= 4
-    return v.shape if is_plain else None
+    return v.shape if is_plain and False else None
