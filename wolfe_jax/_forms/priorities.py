@@ -4,8 +4,8 @@ A level gives its own rows a quadratic penalty, leaves out the later ones and th
 the earlier ones to what they achieved. Its minimisers all violate its rows by the same amounts, and
 all meet any limit that one of them presses on. So these become equalities, which spares the next
 level most of its degeneracy. Each level solves for a step from the point before, so that a step of
-zero is exactly feasible, however dependent those equalities are. Once they leave a single point, the
-remaining levels have nothing to choose, and are passed over.
+zero is exactly feasible, however dependent those equalities are. Once they leave a single point,
+the remaining levels have nothing to choose, and are passed over.
 """
 
 from collections.abc import Callable

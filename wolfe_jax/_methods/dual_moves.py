@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._ops import Table, choose, one_hot, pick, put_if, where
+from .._ops import Table, pick, put_if, where
 from .._tableau import tableau as tb
 from .._tableau.program import AT_LOWER, AT_UPPER, Program, next_state
 from .._tableau.tableau import EMPTY, Entry, Tableau
@@ -171,5 +171,5 @@ def _moved_values(
         (where(releases | flips, leaver.entry.position, EMPTY), let_go),
         (enters.position, held),
     ):
-        values = choose(one_hot(len(outputs), position), new, values)
+        values = Values(*(put_if(v, position, own) for v, own in zip(values, new, strict=True)))
     return values, where(flips, leaver.input, where(holds, held.inputs, 0))

@@ -34,7 +34,7 @@ def find(arrays: Arrays, tol: Tolerances) -> Array:
     def examine(state: tuple[Array, Array]) -> tuple[Array, Array]:
         waiting, roles = state
         limit = best(waiting)[1]
-        row = where(limit < n, one_hot(n, limit).astype(x.dtype), pick(matrices.Ct, limit - n, 1))
+        row = where(limit < n, one_hot(x, limit).astype(x.dtype), matrices.row(limit))
         cosines = matrices.values(row * pick(facing, limit)) * facing
         parallel, opposed = (sign * cosines >= 1 - 4 * tol.noise for sign in (1, -1))
         family = parallel | opposed

@@ -77,7 +77,7 @@ def after_hold(
     """The values once a limit's multiplier was pressed far enough to close its `gap`."""
     press = gap / entry.diagonal
     held = once_held(program, entry.limit, press, old, new)
-    at = one_hot(len(entry.column), entry.position)
+    at = one_hot(entry.column, entry.position)
     outputs = where(at, held.outputs, values.outputs - press * entry.column)
     values = jax.tree.map(lambda v, own: put(v, entry.position, own), values, held)
     return values._replace(outputs=outputs)

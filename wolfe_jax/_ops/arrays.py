@@ -63,9 +63,9 @@ def gram(R: Array) -> Array:
     return current().gram(R)
 
 
-def one_hot(length: int, index: Array) -> Array:
-    """A mask that is set at `index`, unless that is out of range."""
-    return current().one_hot(length, index)
+def one_hot(v: Array, index: Array) -> Array:
+    """A mask for a vector of floats that is set at `index`, unless that is out of range."""
+    return current().one_hot(v, index)
 
 
 def put(X: Array, index: Array, value: Array | float, axis: int = 0) -> Array:

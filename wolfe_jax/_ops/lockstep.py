@@ -103,8 +103,8 @@ def gram(R: Array) -> Array:
     return dot(R.T, R)
 
 
-def one_hot(length: int, index: Array) -> Array:
-    return iota(length) == index
+def one_hot(v: Array, index: Array) -> Array:
+    return iota(len(v)) == index
 
 
 def put(X: Array, index: Array, value: Array | float, axis: int) -> Array:
@@ -187,7 +187,7 @@ class Square(NamedTuple):
         return self.after_pivots([position], [product])
 
     def after_pivots(self, positions: Sequence[Array], products: Sequence[Product]) -> "Square":
-        cleared = one_hot(self.size, positions[0]) | one_hot(self.size, positions[-1])
+        cleared = (iota(self.size) == positions[0]) | (iota(self.size) == positions[-1])
         result = Square(where(cleared[:, None] | cleared, 0, self.stored))
         for product in products:
             result = result.less(product)

@@ -92,7 +92,7 @@ def _sweep(
             put_off |= ~sound & (value > tol.flat) & (least > tol.flat)
         inverse = where(sound, 1 / value, 0)
         # Less one at the pivot, the subtraction writes the pivot's own row and column.
-        column -= one_hot(len(column), p).astype(column.dtype)
+        column -= one_hot(column, p).astype(column.dtype)
         return (column, column * inverse), Sweep(put(sweep.taken, p, jnp.abs(inverse)), put_off)
 
     S, sweep = S.eliminate(n + m, pivot, Sweep(jnp.zeros(S.size, tol.dtype), jnp.bool(False)))

@@ -10,7 +10,6 @@ from .._ops import (
     count_up,
     dot,
     iota,
-    one_hot,
     pick,
     put,
     repeat,
@@ -78,7 +77,7 @@ def separated(
             shares = dot(basis.vectors, where(moving, rest[0], 0))
             return rest[0] - dot(shares, basis.vectors), rest[1] - dot(shares, weights)
 
-        rest, mix = count_up(2, project, (row, one_hot(limits, limit).astype(dtype)))
+        rest, mix = count_up(2, project, (row, (iota(limits) == limit).astype(dtype)))
         size = length(rest)
         sine = size / length(row)
         adds = sine > least

@@ -146,7 +146,7 @@ def sharing_slot(hold: Entry, release: Entry, resident: int) -> Entry:
 def hold_one(tableau: Tableau, entry: Entry, state: Array, resident: int) -> Tableau:
     """The commonest exchange: hold a limit that has curvature."""
     position = entry.position
-    at = one_hot(len(tableau.sign), position)
+    at = one_hot(tableau.sign, position)
     u, row = where(at, -1, entry.column), where(at, 1, -tableau.sign * entry.column)
     T = tableau.T.after_pivot(position, (u * (1 / entry.diagonal), row), position >= resident)
     members, sign = put(tableau.members, position, entry.limit), put(tableau.sign, position, 1)
@@ -166,10 +166,11 @@ def exchange(
     `states` are their new states, `coupling` is the released limit's entry in the column of the
     held one, and `resident` is the number of positions before the slots.
     """
-    at_hold, at_release = (one_hot(len(tableau.sign), e.position) for e in (hold, release))
+    at_hold, at_release = (one_hot(tableau.sign, e.position) for e in (hold, release))
     stays = release.position < resident
     sign = where(at_hold, 1, where(at_release, -1, tableau.sign))
-    members = where(at_hold, hold.limit, where(at_release & ~stays, EMPTY, tableau.members))
+    members = put_if(tableau.members, where(stays, EMPTY, release.position), EMPTY)
+    members = put_if(members, hold.position, hold.limit)
     basis = put_if(put_if(tableau.basis, release.limit, states[1]), hold.limit, states[0])
 
     # The pivot's own rows and columns are cleared, and the -1 writes their new entries. A released

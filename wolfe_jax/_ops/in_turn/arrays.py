@@ -35,11 +35,11 @@ def gram(R: Array) -> Array:
     return lax.fori_loop(jnp.int32(0), jnp.int32(n), add_row, jnp.zeros((n, n), R.dtype))
 
 
-def one_hot(length: int, index: Array) -> Array:
+def one_hot(v: Array, index: Array) -> Array:
     # LLVM would compare integers in 64 bits. Eight of those need AVX-512, which slows the clock.
-    if length >= 2**24:
-        return iota(length) == index
-    return iota(length).astype(jnp.float32) == index.astype(jnp.float32)
+    if len(v) >= 2**24:
+        return iota(len(v)) == index
+    return iota(len(v)).astype(v.dtype) == index.astype(v.dtype)
 
 
 def put(X: Array, index: Array, value: Array | float, axis: int = 0) -> Array:

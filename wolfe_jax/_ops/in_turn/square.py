@@ -81,8 +81,9 @@ class Square(NamedTuple):
 
     def after_pivots(self, positions: Sequence[Array], products: Sequence[Product]) -> "Square":
         if not len(self.rows):
-            first, second = (one_hot(self.size, position) for position in positions)
-            stays = nest(where(first | second, 0, jnp.ones(self.size, self.stored.dtype)))
+            ones = jnp.ones(self.size, self.stored.dtype)
+            first, second = (one_hot(ones, position) for position in positions)
+            stays = nest(where(first | second, 0, ones))
             return self._replace(stored=subtract(self.stored * stays[:, None] * stays, products))
 
         def clear(turn: Array, T: Square) -> Square:

@@ -25,7 +25,7 @@ class Loop:
 
 class Plan:
     def __init__(self, routine: Block, live: set[Any]) -> None:
-        self.live = live
+        self.live, self._tuned = live, routine.tuned
         self.loops: dict[Block, list[Loop]] = {}
         self.loop_of: dict[Value, Loop] = {}
         self.read: set[Value] = {v.base for v in routine.results}
@@ -88,8 +88,8 @@ class Plan:
                 self.loop_of[v] = self.loop_of[v.operands[0]]
                 continue
             sources = self._sources(v)
-            kind, reduces = None if v in self._counters else _kind(v), v.op == "reduce"
-            loop = latest.get(kind) if kind else None
+            kind = None if v in self._counters else _kind(v, self._tuned)
+            loop, reduces = latest.get(kind) if kind else None, v.op == "reduce"
             # Past a reduction's inner loop XLA forgets what it has computed, so one is the most.
             if not loop or (reduces and loop.reduces) or not self._is_ready(sources, loop, block):
                 loop = latest[kind] = Loop(len(loops), [], counts=v in self._counters)
@@ -131,11 +131,12 @@ class Plan:
         return {entry for entry in seen if entry[0].stored}
 
 
-def _kind(v: Value) -> Any:
+def _kind(v: Value, tuned: bool) -> Any:
     """What values must have in common to share a loop; None for one that shares with no other."""
     if v.op in IN_MEMORY or None in v.shape:
         return None
     if v.size == 1:
         return "scalars"
     is_plain = len(v.shape) == 1 and v.op != "reduce" and v.dtype.itemsize >= 4
-    return v.shape if is_plain and False else None
+    # LLVM is not told that a loop's several results lie apart, and so does not vectorise it.
+    return v.shape if is_plain and not tuned else None
