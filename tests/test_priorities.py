@@ -52,6 +52,20 @@ def test_derivatives_match_finite_differences_and_the_solver_is_compiled_once(rn
     assert_derivatives_match(rng, ranked_solve, moving, fields=("x",))
 
 
+def test_levels_that_leave_one_point_settle_it_and_its_derivatives(rng):
+    G, priority = rng.standard_normal((8, 7, 3)), [1, 1, 1, 1, 2, 2, 3]
+
+    def tasks(G, h):
+        return wolfe_jax.solve(
+            np.eye(3), np.ones(3), G, h, h_lower=h, priority=priority, method="dual"
+        )
+
+    p = dict(G=G, h=rng.standard_normal((8, 7)))
+    fit = np.linalg.pinv(G[:, :4]) @ p["h"][:, :4, None]
+    np.testing.assert_allclose(jax.jit(tasks)(**p).x, fit[..., 0], atol=1e-9)
+    assert_derivatives_match(rng, tasks, p, fields=("x", "objective"))
+
+
 @pytest.mark.parametrize(
     ("change", "error", "message"),
     [

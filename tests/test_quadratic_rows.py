@@ -39,6 +39,17 @@ def test_both_sides_and_both_prices_match_the_exact_reference(rng, prices, weigh
     assert (s.status <= Status.UNBOUNDED).all()
 
 
+def test_a_proof_counts_each_hard_row_once(rng):
+    p = softened(rng, planted(rng, *SHAPE)[0], [1.0], [1.0])
+    p["G"][:, 1], p["h"][:, :2], p["h_lower"][:, :2] = -p["G"][:, 0], -1, -np.inf
+    p["penalty"][:, 0] = p["quadratic_penalty"][:, 1] = np.inf
+    s = solve(p)
+    assert (s.status == Status.INFEASIBLE).all()
+    assert s.farkas_z[:, :2].any(-1).all() and not s.farkas_z[:, 2:].any()
+    forces = times(p["A"].mT, s.farkas_y) + times(p["G"].mT, s.farkas_z) + s.farkas_z_box
+    np.testing.assert_allclose(forces, 0, atol=1e-9)
+
+
 def test_a_bad_weight_is_invalid_input(rng):
     p = softened(rng, planted(rng, *SHAPE)[0], [1.0], [1.0])
     p["quadratic_penalty"][:3, 0], p["penalty"][2, 0] = [-1, np.nan, -1], np.inf
