@@ -45,8 +45,9 @@ def test_a_proof_counts_each_hard_row_once(rng):
     p["penalty"][:, 0] = p["quadratic_penalty"][:, 1] = np.inf
     s = solve(p)
     assert (s.status == Status.INFEASIBLE).all()
-    assert s.farkas_z[:, :2].any(-1).all() and not s.farkas_z[:, 2:].any()
-    forces = times(p["A"].mT, s.farkas_y) + times(p["G"].mT, s.farkas_z) + s.farkas_z_box
+    proof = s.certificate
+    assert proof.z[:, :2].any(-1).all() and not proof.z[:, 2:].any()
+    forces = times(p["A"].mT, proof.y) + times(p["G"].mT, proof.z) + proof.z_box
     np.testing.assert_allclose(forces, 0, atol=1e-9)
 
 

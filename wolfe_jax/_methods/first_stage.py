@@ -101,7 +101,8 @@ def slots(arrays: Arrays, n: int, m: int, k: int, giving: int | None = None) -> 
     """
     if "quadratic_penalty" in arrays:
         # Of a row's copies, one at a time is held unless its limits are crossed.
-        rows = k // copies(arrays)
+        rows = k // copies(arrays) * (2 if "h_lower" in arrays and "h" in arrays else 1)
+        rows = min(rows, k)
         return min(rows, n + min(n + 4, rows if giving is None else giving))
     needed = max(n - m, 1)
     spare = -(n + m + needed) % 4 if m else 0  # for dependent equalities
