@@ -32,6 +32,6 @@ def test_the_mathematics_reaches_the_compiler_only_through_the_operations():
         for name in ("_methods", "_tableau")
         for path in (ROOT / "wolfe_jax" / name).glob("*.py")
     ]
-    hints = re.compile(r"_ops\.\w+ import|lax\.(while_loop|cond|fori_loop)|XLA|LLVM")
+    hints = re.compile(r"_ops\.\w+ import|lax\.(while_loop|cond|fori_loop|scan|map)|XLA|LLVM")
     assert len(files) > 20
     assert [path.name for path in files if hints.search(path.read_text())] == []

@@ -9,20 +9,17 @@ from jax import Array
 
 from .._layout import MATRICES, Arrays, leading_shape, one_problem
 from .._methods.jobs import Job, Results
-from .._ops import pick, when
+from .._ops import pick, rarely
 
 
 class Batch:
     """No array is copied that is shared along any axis. Lengths may be symbolic.
 
-    Only the first `count` problems are to be solved, if that is given. Unless it is `tuned`, the
-    time to compile counts for more than the time to run.
+    Only the first `count` problems are to be solved, if that is given.
     """
 
-    def __init__(
-        self, job: Job, arrays: Arrays, count: Array | None = None, tuned: bool = True
-    ) -> None:
-        self.job, self.count, self.tuned = job, count, tuned
+    def __init__(self, job: Job, arrays: Arrays, count: Array | None = None) -> None:
+        self.job, self.count = job, count
         self.shape, self.shapes = leading_shape(arrays), one_problem(arrays)
         self.size: Any = math.prod(self.shape)
         self.results = job.results(self.shapes)
@@ -85,6 +82,6 @@ class Batch:
                 return [zero if found is None else found for zero, found in pairs]
 
             zeros = [jnp.zeros(r.shape, r.dtype) for r in self.results]
-            return when(problem["wanted"][0], work, zeros)
+            return rarely(problem["wanted"][0], work, zeros)
 
         return if_wanted if "wanted" in self.flat else solve

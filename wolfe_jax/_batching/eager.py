@@ -111,15 +111,15 @@ def _both_stages(place: Place, job: Job, small: bool, piece: Arrays, count: Any)
 @functools.lru_cache(maxsize=256)
 def _passes(job: Job, schedule: schedules.Schedule, small: bool) -> tuple[Any, ...]:
     def first_stage(arrays: Arrays, count: Array | None) -> tuple[list[Array], Array | None]:
-        with schedule.traced():
-            batch = Batch(job, arrays, count, tuned=not small)
+        with schedule.traced(small):
+            batch = Batch(job, arrays, count)
             results = schedule.passes.first_pass(batch) if batch.size else batch.zeros()
             if schedule.passes is schedules.in_turn:
                 return batch.shaped(results), None
             return batch.shaped(results), schedules.lockstep.least_status(batch, results)
 
     def second_stage(arrays: Arrays, count: Array | None, results: list[Array]) -> list[Array]:
-        with schedule.traced():
+        with schedule.traced(small):
             batch = Batch(job, arrays, count)
             return batch.shaped(schedule.passes.second_pass(batch, batch.flattened(results)))
 

@@ -1,11 +1,13 @@
 """The CPU's schedule: one problem after another. Each stays in cache, and waits for no other."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._methods.jobs import Results
 from .._ops import in_turn as FORM  # noqa: N812
 from .._ops import pick, put, repeat, stage
+from .._ops.form import current
+from .._ops.staging import fori_loop, while_loop
 from .._tableau.answer import UNSETTLED
 from .batch import Batch
 
@@ -21,9 +23,9 @@ def first_pass(batch: Batch) -> list[Array]:
         def step(index: Array, results: list[Array]) -> list[Array]:
             return _stored(results, index, solve(batch.problem(index)))
 
-        return lax.fori_loop(jnp.int32(0), end, step, batch.zeros())
+        return fori_loop(jnp.int32(0), end, step, batch.zeros())
 
-    return FORM.stage(work, batch.tuned and batch.size != 1)
+    return current().stage(work, tuned=batch.size != 1)
 
 
 def second_pass(batch: Batch, results: list[Array]) -> list[Array]:
@@ -33,7 +35,7 @@ def second_pass(batch: Batch, results: list[Array]) -> list[Array]:
         def settled(index: Array) -> Array:
             return (index < end) & (pick(status, index) != UNSETTLED)
 
-        return lax.while_loop(settled, lambda index: index + 1, start)
+        return while_loop(settled, lambda index: index + 1, start)
 
     def finish_one(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         index, results = state

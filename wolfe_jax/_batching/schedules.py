@@ -11,6 +11,7 @@ from jax import Array
 from .._layout import Arrays
 from .._methods.jobs import Job
 from .._ops.form import tracing
+from .._ops.in_turn import brief
 from . import in_turn, lockstep
 from .batch import Batch
 
@@ -23,13 +24,14 @@ class Schedule(NamedTuple):
     has_float64: bool
 
     @contextlib.contextmanager
-    def traced(self) -> Iterator[None]:
+    def traced(self, small: bool = False) -> Iterator[None]:
+        form = brief if small and self.passes is in_turn else self.passes.FORM
         # The caller's settings are meant for the caller's code.
         with (
             jax.numpy_rank_promotion("allow"),
             jax.numpy_dtype_promotion("standard"),
             jax.enable_x64(self.has_float64),
-            tracing(self.passes.FORM, self.has_float64),
+            tracing(form, self.has_float64),
         ):
             yield
 

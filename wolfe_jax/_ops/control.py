@@ -5,10 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .elementary import choose
 from .form import Tree, current
+from .staging import fori_loop, jit
 
 Step = Callable[[Tree], Tree]
 
@@ -57,13 +58,13 @@ def settle(
 
 def count_up(count: int, step: Callable[[Array, Tree], Tree], state: Tree) -> Tree:
     """Take a fixed number of steps, which are told their number."""
-    return lax.fori_loop(jnp.int32(0), jnp.int32(count), step, state)
+    return fori_loop(jnp.int32(0), jnp.int32(count), step, state)
 
 
 def for_both(work: Callable[[Any], Tree], first: Any, second: Any) -> tuple[Tree, Tree]:
     """`work` on each of two inputs, with one copy of its code."""
-    work = jax.jit(work)
-    blank = jax.tree.map(lambda X: jnp.zeros(X.shape, X.dtype), work.eval_shape(first))
+    work = jit(work)
+    blank = jax.tree.map(lambda X: jnp.zeros(X.shape, X.dtype), jax.eval_shape(work, first))
 
     def step(turn: Array, found: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
         return found[1], work(choose(turn == 0, first, second))

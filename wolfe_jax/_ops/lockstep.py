@@ -17,8 +17,8 @@ from jax.custom_batching import custom_vmap
 
 from .elementary import choose, iota, outer, pick, where
 from .form import Block, Product, Tree
+from .staging import cond, fori_loop, while_loop
 
-_MOST_UNROLLED = 48  # pivots of an elimination; a loop costs two more launches for each
 _awake: ContextVar[Array | None] = ContextVar("awake", default=None)
 
 
@@ -57,7 +57,7 @@ def when(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
 
 
 def rarely(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
-    return lax.cond(_anywhere(condition), lambda: when(condition, update, state), lambda: state)
+    return cond(_anywhere(condition), lambda: when(condition, update, state), lambda: state)
 
 
 def either(condition: Array, yes: Callable[[], Tree], no: Callable[[], Tree]) -> Tree:
@@ -84,7 +84,7 @@ def settle(
             state = step(state)
         return state
 
-    return lax.while_loop(lambda state: _anywhere(unfinished(state)), steps, state)
+    return while_loop(lambda state: _anywhere(unfinished(state)), steps, state)
 
 
 def stage(work: Callable[[], Tree]) -> Tree:
@@ -164,6 +164,10 @@ class Square(NamedTuple):
     def size(self) -> int:
         return len(self.stored)
 
+    def most_unrolled(self) -> int:
+        """Pivots of an elimination. A loop costs two more launches for each."""
+        return 48
+
     def column(self, position: Array) -> Array:
         return pick(self.stored, position)
 
@@ -174,21 +178,21 @@ class Square(NamedTuple):
         return dot(v, self.stored[: len(v)])
 
     def grown(self, size: int) -> "Square":
-        return Square(_placed(self.stored, (0, 0), size))
+        return self._replace(stored=_placed(self.stored, (0, 0), size))
 
     def rescaled(self, shift: Array, columns: Array, rows: Array) -> "Square":
         shifted = self.stored - where(iota(self.size)[:, None] == iota(self.size), shift, 0)
-        return Square(rescale(shifted, columns, rows))
+        return self._replace(stored=rescale(shifted, columns, rows))
 
     def less(self, product: Product) -> "Square":
-        return Square(self.stored - outer(*product, self.stored.shape))
+        return self._replace(stored=self.stored - outer(*product, self.stored.shape))
 
     def after_pivot(self, position: Array, product: Product, empty: Array) -> "Square":
         return self.after_pivots([position], [product])
 
     def after_pivots(self, positions: Sequence[Array], products: Sequence[Product]) -> "Square":
         cleared = (iota(self.size) == positions[0]) | (iota(self.size) == positions[-1])
-        result = Square(where(cleared[:, None] | cleared, 0, self.stored))
+        result = self._replace(stored=where(cleared[:, None] | cleared, 0, self.stored))
         for product in products:
             result = result.less(product)
         return result
@@ -203,8 +207,8 @@ class Square(NamedTuple):
             product, state = pivot(position, carry[0].column(position), carry[1])
             return carry[0].less(product), state
 
-        if count > _MOST_UNROLLED:
-            return lax.fori_loop(jnp.int32(0), jnp.int32(count), step, (self, state))
+        if count > self.most_unrolled():
+            return fori_loop(jnp.int32(0), jnp.int32(count), step, (self, state))
         carry = self, state
         for position in range(count):
             carry = step(jnp.int32(position), carry)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..elementary import iota, pick, where
+from ..staging import fori_loop
 from .hints import keep, nest, nesting_pays, reduce
 
 
@@ -32,7 +33,7 @@ def gram(R: Array) -> Array:
     def add_row(j: Array, P: Array) -> Array:
         return put(P, j, table.times(pick(R, j, 1), n))
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(n), add_row, jnp.zeros((n, n), R.dtype))
+    return fori_loop(jnp.int32(0), jnp.int32(n), add_row, jnp.zeros((n, n), R.dtype))
 
 
 def one_hot(v: Array, index: Array) -> Array:
@@ -56,7 +57,7 @@ def spread(v: Array, indices: Array, values: Array) -> Array:
     def place(number: Array, v: Array) -> Array:
         return put_if(v, pick(indices, number), pick(values, number))
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(indices)), place, v)
+    return fori_loop(jnp.int32(0), jnp.int32(len(indices)), place, v)
 
 
 def join(parts: Sequence[Array]) -> Array:

@@ -3,14 +3,15 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..form import Tree
+from ..staging import cond, while_loop
 
 
 def when(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
     # A loop of at most one turn updates in place, where `lax.cond` would copy.
-    return lax.while_loop(
+    return while_loop(
         lambda s: s[0], lambda s: (jnp.bool(False), update(s[1])), (condition, state)
     )[1]
 
@@ -19,7 +20,7 @@ rarely = when
 
 
 def either(condition: Array, yes: Callable[[], Tree], no: Callable[[], Tree]) -> Tree:
-    return lax.cond(condition, yes, no)
+    return cond(condition, yes, no)
 
 
 def shortcut(
@@ -39,7 +40,7 @@ def unless(known: Array, answer: Tree, work: Callable[[], Tree]) -> Tree:
 def repeat(unfinished: Callable[[Tree], Array], step: Callable[[Tree], Tree], state: Tree) -> Tree:
     # If a condition reads just one array, XLA takes that for a counter, and copies the step in
     # pass after pass to look for a trip count: a fifth of the compile time.
-    return lax.while_loop(
+    return while_loop(
         lambda s: (s[0] >= 0) & unfinished(s[1]),
         lambda s: (s[0] + 1, step(s[1])),
         (jnp.int32(0), state),

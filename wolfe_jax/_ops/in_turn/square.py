@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from ..elementary import outer, pick, where
 from ..form import Block, Product, Tree
+from ..staging import fori_loop
 from .arrays import diagonal, dot, extend, lanes, one_hot, padded, put
 from .control import when
 from .hints import keep, nest, reduce
@@ -94,7 +95,7 @@ class Square(NamedTuple):
             return T.less((column, row))
 
         turns = where(positions[0] >= 0, 0, 1), where(positions[1] >= 0, 2, 1)
-        return lax.fori_loop(*turns, defer, lax.fori_loop(*turns, clear, self))
+        return fori_loop(*turns, defer, fori_loop(*turns, clear, self))
 
     def end_of_step(self) -> "Square":
         """After a pass that empties the backlog, if that has no room for two more products."""
@@ -126,7 +127,7 @@ class Square(NamedTuple):
             return subtract(stored, products), state
 
         start = _for_long_passes(self.stored), state
-        stored, state = lax.fori_loop(jnp.int32(0), jnp.int32(passes), one_pass, start)
+        stored, state = fori_loop(jnp.int32(0), jnp.int32(passes), one_pass, start)
         return self._replace(stored=stored.reshape(self.stored.shape)), state
 
     def _cleared(self, position: Array) -> "Square":
@@ -161,7 +162,7 @@ def _times_first_rows(stored: Array, v: Array, count: int) -> Array:
         return product
 
     passes = jnp.int32(math.ceil(count / _BACKLOG))
-    return lax.fori_loop(jnp.int32(0), passes, add_rows, jnp.zeros_like(v))
+    return fori_loop(jnp.int32(0), passes, add_rows, jnp.zeros_like(v))
 
 
 def _without_backlog(stored: Array) -> Square:

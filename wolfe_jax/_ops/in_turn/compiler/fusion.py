@@ -13,7 +13,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..hints import nesting_pays
 from .graph import WRITE, Shape, Value
 from .plan import Loop
 from .text import FLAG, Name, Text
@@ -21,20 +20,20 @@ from .text import FLAG, Name, Text
 _UNROLLED = 48  # the longest sum of floats that LLVM makes scalar code of in any case
 
 
-def as_stored(shape: Shape) -> Shape:
-    """A vector is stored nested: see `hints.nest`."""
-    return (*shape, 1) if len(shape) == 1 and shape[0] and nesting_pays(shape[0]) else shape
-
-
 class Fusion:
-    """`fetch` gives a value in `outside`, in a shape."""
+    """Its results are stored in `shape`. `fetch` gives a value in `outside`, in any shape."""
 
     def __init__(
-        self, loop: Loop, outside: Text, fetch: Callable[[Value, Shape], Name], portable: bool
+        self,
+        loop: Loop,
+        shape: Shape,
+        outside: Text,
+        fetch: Callable[[Value, Shape], Name],
+        portable: bool,
     ) -> None:
         self._loop, self._outside, self._fetch, self._portable = loop, outside, fetch, portable
         self._body = outside if portable else Text(outside)
-        self._shape = () if loop.members[0].size == 1 else as_stored(loop.members[0].shape)
+        self._shape = () if loop.members[0].size == 1 else shape
         self._parameters: dict[Name, Name] = {}
         self._from_memory: set[Name] = set()
         self._entries: dict[Value, Name] = {}

@@ -8,7 +8,8 @@ import dataclasses
 from collections import defaultdict
 from typing import Any
 
-from .graph import IN_MEMORY, VIEWS, WRITE, Block, Value
+from ..hints import nesting_pays
+from .graph import IN_MEMORY, VIEWS, WRITE, Block, Shape, Value
 
 _MOST_REPEATED = 3  # operations for each entry of an array
 
@@ -24,8 +25,8 @@ class Loop:
 
 
 class Plan:
-    def __init__(self, routine: Block, live: set[Any]) -> None:
-        self.live, self._tuned = live, routine.tuned
+    def __init__(self, routine: Block, live: set[Any], nested: bool) -> None:
+        self.live, self._tuned, self._nested = live, routine.tuned, nested
         self.loops: dict[Block, list[Loop]] = {}
         self.loop_of: dict[Value, Loop] = {}
         self.read: set[Value] = {v.base for v in routine.results}
@@ -40,6 +41,11 @@ class Plan:
     def kept_of(self, control: Value) -> list[int]:
         """The numbers of the results that are needed of a loop or a branch."""
         return [i for i in range(len(control.detail[-1].results)) if (control, i) in self.live]
+
+    def as_stored(self, shape: Shape) -> Shape:
+        """A vector may be stored nested: see `hints.nest`."""
+        is_nested = self._nested and len(shape) == 1 and shape[0] and nesting_pays(shape[0])
+        return (*shape, 1) if is_nested else shape
 
     def _cost(self, v: Value) -> int:
         """The operations of its own size that would be computed along with it."""

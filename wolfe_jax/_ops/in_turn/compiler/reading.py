@@ -151,6 +151,9 @@ def _operation(
         return make(name, [block.kept(v) for v in inputs])
     if name == "dynamic_update_slice":
         return block.written(inputs[0], inputs[1], inputs[2:])
+    if name == "pad":
+        corner = [block.constant(low, (), _INDEX) for low, _, _ in params["padding_config"]]
+        return block.written(spread(inputs[1]), inputs[0], corner)
     if name == "concatenate":
         return _joined(block, inputs, params["dimension"], shape)
     if name == "select_n":

@@ -15,6 +15,7 @@ from jax.extend.mlir.dialects import func
 from jax.interpreters import mlir
 
 from ...form import Tree
+from ...staging import directly, jit
 from . import writing
 from .graph import Block, Value, alive
 from .plan import Plan
@@ -28,15 +29,16 @@ _UNKNOWN = (
 )
 
 
-def stage(work: Callable[[], Tree], tuned: bool = False) -> Tree:
+def stage(work: Callable[[], Tree], tuned: bool = False, nested: bool = True) -> Tree:
     """`work()` as one routine, which is what XLA makes by itself of tiny loops.
 
     Dispatching each small operation on its own would cost ten times what it computes. Compile time
     grows faster than a routine's length, so a long job is several. They do not nest, and `work`
     may use only the operations of this package and those that act entry by entry. A `tuned`
-    routine runs a little faster, and compiles a little longer.
+    routine runs a little faster, and compiles a little longer. `nested` vectors pay only in
+    optimised code.
     """
-    traced, shapes = jax.make_jaxpr(work, return_shape=True)()
+    traced, shapes = jax.make_jaxpr(directly(work), return_shape=True)()
     reader, avals = Reader(tuned), traced.out_avals
     try:
         block = reader.filled(reader.routine, traced, [])
@@ -49,12 +51,11 @@ def stage(work: Callable[[], Tree], tuned: bool = False) -> Tree:
     used = {v: X for v, X in zip(block.parameters, reader.arguments, strict=True) if v in live}
 
     # Unless it is hidden, XLA copies a constant argument inside, and then aborts on the unread one.
-    arguments = jax.jit(lax.optimization_barrier)(list(used.values()))
+    arguments = jit(lax.optimization_barrier)(list(used.values()))
     arguments = set_xla_metadata(arguments, inlineable="false")
     wanted = tuple(aval for aval, empty in zip(avals, is_empty, strict=True) if not empty)
-    found = iter(
-        _routine.bind(*arguments, block=block, used=tuple(used), plan=Plan(block, live), out=wanted)
-    )
+    plan = Plan(block, live, nested)
+    found = iter(_routine.bind(*arguments, block=block, used=tuple(used), plan=plan, out=wanted))
     results = [
         jnp.zeros(aval.shape, aval.dtype) if empty else next(found)
         for aval, empty in zip(avals, is_empty, strict=True)

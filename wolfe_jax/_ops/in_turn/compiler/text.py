@@ -1,5 +1,6 @@
 """StableHLO as text, which is several times quicker to make than through JAX's rules."""
 
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -41,9 +42,7 @@ class Name(NamedTuple):
 
     @property
     def type(self) -> str:
-        kind = {"f": "f", "i": "i", "u": "ui"}.get(self.dtype.kind)
-        lengths = "".join(f"{'?' if n is None else n}x" for n in self.shape)
-        return f"tensor<{lengths}{f'{kind}{8 * self.dtype.itemsize}' if kind else 'i1'}>"
+        return _type(self.shape, self.dtype)
 
 
 class Text:
@@ -135,6 +134,13 @@ class Text:
     def as_function(self, name: str, parameters: Sequence[Name], results: Sequence[Name]) -> str:
         head = f"func.func {name}({_declared(parameters)}) -> ({_types(results)}) {{"
         return "\n".join([head, *self.lines, f"return {_texts(results)} : {_types(results)}", "}"])
+
+
+@functools.lru_cache(maxsize=1024)
+def _type(shape: Shape, dtype: np.dtype) -> str:
+    kind = {"f": "f", "i": "i", "u": "ui"}.get(dtype.kind)
+    lengths = "".join(f"{'?' if n is None else n}x" for n in shape)
+    return f"tensor<{lengths}{f'{kind}{8 * dtype.itemsize}' if kind else 'i1'}>"
 
 
 def _attribute(value: Any) -> str:

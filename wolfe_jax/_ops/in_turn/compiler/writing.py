@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from .fusion import Fusion, as_stored
+from .fusion import Fusion
 from .graph import Block, Shape, Value
 from .plan import Plan
 from .text import Name, Text
@@ -35,7 +35,8 @@ class _Writer:
                 memory[v] = self._product(v)
             else:
                 outputs = [v for v in loop.members if v in plan.read]
-                names = Fusion(loop, text, self.fetch, portable).results(outputs)
+                fusion = Fusion(loop, plan.as_stored(v.shape), text, self.fetch, portable)
+                names = fusion.results(outputs)
                 memory.update(zip(outputs, names, strict=True))
 
     def fetch(self, v: Value, shape: Shape) -> Name:
@@ -52,7 +53,7 @@ class _Writer:
         return self._fetched[v, shape]
 
     def stored(self, values: Sequence[Value], numbers: Sequence[int]) -> list[Name]:
-        return [self.fetch(values[i], as_stored(values[i].shape)) for i in numbers]
+        return [self.fetch(values[i], self._plan.as_stored(values[i].shape)) for i in numbers]
 
     def _product(self, v: Value) -> Name:
         """As one of two matrices, which XLA would otherwise copy the vector to make."""
@@ -66,7 +67,7 @@ class _Writer:
         for inner in control.detail:
             text = Text(self._text)
             state = [inner.parameters[i] for i in kept] if is_loop else []
-            parameters = [text.new(as_stored(v.shape), v.dtype) for v in state]
+            parameters = [text.new(self._plan.as_stored(v.shape), v.dtype) for v in state]
             self._memory.update(zip(state, parameters, strict=True))
             writer = _Writer(inner, text, self._memory, self._plan, self._portable)
             is_test = is_loop and not regions
