@@ -2,11 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := -m pytest -n 2 --dist loadfile
-# The tests of what a schedule can change: solving, derivatives, warm starts, soft rows and paths.
-OF_SOLVING := lockstep derivatives solve awkward hard_cases smoothing options quadratic_rows least_squares \
-	priorities path
+# The tests of what a form of the operations can change.
+OF_PLAIN_CALLS := solve awkward hard_cases options quadratic_rows least_squares priorities path
+OF_SOLVING := lockstep derivatives smoothing $(OF_PLAIN_CALLS)
 
-.PHONY: demo test test-lockstep test-optimised test-oldest gpu-check lint bench
+.PHONY: demo test test-lockstep test-large test-optimised test-oldest gpu-check lint bench
 
 demo: $(VENV)/base
 	$(BIN)/python examples/demo.py
@@ -16,6 +16,9 @@ test: $(VENV)/with-test
 
 test-lockstep: $(VENV)/with-test
 	WOLFE_JAX_SCHEDULE=lockstep $(BIN)/python $(PYTEST) $(OF_SOLVING:%=tests/test_%.py)
+
+test-large: $(VENV)/with-test
+	TEST_AS_LARGE=1 $(BIN)/python $(PYTEST) $(OF_PLAIN_CALLS:%=tests/test_%.py)
 
 test-optimised: $(VENV)/base
 	$(BIN)/python -m benchmarks.sweep --quick

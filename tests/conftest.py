@@ -19,12 +19,18 @@ import jax  # noqa: E402
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
+from wolfe_jax._batching import eager  # noqa: E402
+
 gc.set_threshold(200_000, 50, 100)  # tracing makes millions of objects, and few are garbage
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# Nearly every test makes a small call, whose program is not that of a large one.
+if os.environ.get("TEST_AS_LARGE"):
+    eager._LARGEST_BRIEF = 0
 
 
 @pytest.fixture

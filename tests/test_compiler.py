@@ -10,6 +10,7 @@ from jax import lax
 
 from wolfe_jax import _ops
 from wolfe_jax._batching import schedules
+from wolfe_jax._ops import form
 
 LENGTH = 13
 
@@ -46,14 +47,14 @@ STEPS = (
 )
 
 
-def staged(platform, program, tuned=False):
+def staged(platform, program, tuned=False, briefly=False):
     schedule = schedules.for_platform(platform)
 
     @jax.jit
     def function(*arrays):
-        with schedule.traced():
+        with schedule.traced(briefly):
             if platform == "cpu":
-                return schedule.passes.FORM.stage(lambda: program(*arrays), tuned)
+                return form.current().stage(lambda: program(*arrays), tuned)
             return program(*arrays)
 
     return function
@@ -65,7 +66,8 @@ def test_random_programs(seed):
     arrays = [rng.integers(-8, 9, shape) / 4 for shape in ((LENGTH, LENGTH), LENGTH, LENGTH)]
     expected = staged("cuda", random_program(seed))(*arrays)
     routine = staged("cpu", random_program(seed), tuned=seed % 2 == 0)
-    for call in (routine, jax.export.export(routine)(*arrays).call):
+    brief = staged("cpu", random_program(seed), briefly=True)
+    for call in (routine, brief, jax.export.export(routine)(*arrays).call):
         np.testing.assert_allclose(call(*arrays), expected, atol=1e-6)
 
 

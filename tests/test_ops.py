@@ -1,4 +1,4 @@
-"""The operations mean the same in both forms, and the mathematics stays free of hints."""
+"""The operations mean the same in all forms, and the mathematics stays free of hints."""
 
 import re
 
@@ -9,6 +9,7 @@ import pytest
 from wolfe_jax import _ops
 from wolfe_jax._batching import schedules
 from wolfe_jax._ops import in_turn, lockstep
+from wolfe_jax._ops.in_turn import brief
 
 from .helpers import ROOT
 
@@ -22,8 +23,9 @@ def test_best_passes_over_a_nan_of_either_sign(platform, nan):
     assert (value, index) == (pytest.approx(3), 2)
 
 
-def test_both_forms_have_every_operation():
-    assert [name for name in in_turn.__all__ if not hasattr(lockstep, name)] == []
+@pytest.mark.parametrize("form", [lockstep, brief])
+def test_each_form_has_every_operation(form):
+    assert [name for name in in_turn.__all__ if not hasattr(form, name)] == []
 
 
 def test_the_mathematics_reaches_the_compiler_only_through_the_operations():

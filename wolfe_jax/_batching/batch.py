@@ -15,11 +15,14 @@ from .._ops import pick, rarely
 class Batch:
     """No array is copied that is shared along any axis. Lengths may be symbolic.
 
-    Only the first `count` problems are to be solved, if that is given.
+    Only the first `count` problems are to be solved, if that is given. Unless it is `tuned`, the
+    time to compile counts for more than the time to run.
     """
 
-    def __init__(self, job: Job, arrays: Arrays, count: Array | None = None) -> None:
-        self.job, self.count = job, count
+    def __init__(
+        self, job: Job, arrays: Arrays, count: Array | None = None, tuned: bool = True
+    ) -> None:
+        self.job, self.count, self.tuned = job, count, tuned
         self.shape, self.shapes = leading_shape(arrays), one_problem(arrays)
         self.size: Any = math.prod(self.shape)
         self.results = job.results(self.shapes)

@@ -20,7 +20,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from .._layout import Arrays, leading_shape, rank
+from .._layout import Arrays, leading_shape, one_problem, rank
 from .._methods.jobs import Job
 from .._tableau.answer import UNSETTLED
 from . import schedules
@@ -28,6 +28,7 @@ from .batch import Batch
 
 # In microseconds of optimised code. Unoptimised code takes about seven times as long.
 _SMALL_CALL, _PIECE = 1_200, 24_000
+_LARGEST_BRIEF = 32 * 32  # entries of a tableau; on larger ones a brief program is twice as slow
 _LONGEST_ON_HOST = 8192
 _LENGTHS_IN_LOCKSTEP = 64, 512, 4096, 32_768
 _MOST_ENTRIES = 2**26  # of a piece on a device, which is a copy
@@ -110,16 +111,19 @@ def _both_stages(place: Place, job: Job, small: bool, piece: Arrays, count: Any)
 
 @functools.lru_cache(maxsize=256)
 def _passes(job: Job, schedule: schedules.Schedule, small: bool) -> tuple[Any, ...]:
+    def traced(arrays: Arrays) -> Any:
+        return schedule.traced(small and job.entries(one_problem(arrays))[0] <= _LARGEST_BRIEF)
+
     def first_stage(arrays: Arrays, count: Array | None) -> tuple[list[Array], Array | None]:
-        with schedule.traced(small):
-            batch = Batch(job, arrays, count)
+        with traced(arrays):
+            batch = Batch(job, arrays, count, tuned=not small)
             results = schedule.passes.first_pass(batch) if batch.size else batch.zeros()
             if schedule.passes is schedules.in_turn:
                 return batch.shaped(results), None
             return batch.shaped(results), schedules.lockstep.least_status(batch, results)
 
     def second_stage(arrays: Arrays, count: Array | None, results: list[Array]) -> list[Array]:
-        with schedule.traced(small):
+        with traced(arrays):
             batch = Batch(job, arrays, count)
             return batch.shaped(schedule.passes.second_pass(batch, batch.flattened(results)))
 

@@ -25,7 +25,7 @@ def first_pass(batch: Batch) -> list[Array]:
 
         return fori_loop(jnp.int32(0), end, step, batch.zeros())
 
-    return current().stage(work, tuned=batch.size != 1)
+    return current().stage(work, batch.tuned and batch.size != 1)
 
 
 def second_pass(batch: Batch, results: list[Array]) -> list[Array]:

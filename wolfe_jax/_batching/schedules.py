@@ -24,8 +24,8 @@ class Schedule(NamedTuple):
     has_float64: bool
 
     @contextlib.contextmanager
-    def traced(self, small: bool = False) -> Iterator[None]:
-        form = brief if small and self.passes is in_turn else self.passes.FORM
+    def traced(self, briefly: bool = False) -> Iterator[None]:
+        form = brief if briefly and self.passes is in_turn else self.passes.FORM
         # The caller's settings are meant for the caller's code.
         with (
             jax.numpy_rank_promotion("allow"),

@@ -2,7 +2,7 @@
 
 Each means one thing and may be run in two forms: `in_turn`, for a CPU that takes one problem
 after another, and `lockstep`, for many problems at once under `vmap`. A schedule picks the form
-while it traces a job.
+while it traces a job. Small calls on a CPU mix the two, in `in_turn.brief`.
 """
 
 from .arrays import (

@@ -24,7 +24,7 @@ def _staged(control: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-cond, fori_loop, while_loop = map(_staged, (lax.cond, lax.fori_loop, lax.while_loop))
+cond, fori_loop, while_loop = _staged(lax.cond), _staged(lax.fori_loop), _staged(lax.while_loop)
 
 
 def jit(function: Callable[..., Any]) -> Callable[..., Any]:
