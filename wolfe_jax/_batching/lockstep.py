@@ -11,7 +11,6 @@ from .._layout import Arrays
 from .._methods.jobs import Results
 from .._ops import iota, widest
 from .._ops import lockstep as FORM  # noqa: N812
-from .._ops.staging import directly, fori_loop, while_loop
 from .._tableau.answer import UNSETTLED
 from .batch import Batch
 
@@ -41,7 +40,6 @@ def first_pass(batch: Batch) -> list[Array]:
     """The whole batch at once, if it fits the device."""
     width = jax.core.min_dim(batch.size, _fitting(batch, False))
 
-    @directly
     def solve(problem: Arrays, index: Array) -> list[Array]:
         with FORM.only(index < batch.end()):
             new = batch.first_stage(problem)(problem)
@@ -61,7 +59,7 @@ def first_pass(batch: Batch) -> list[Array]:
         arrays = {name: X[0] if name in shared else X for name, X in batch.flat.items()}
         axes = {name: None if name in shared else 0 for name in arrays}
         return jax.vmap(solve, (axes, 0))(arrays, iota(batch.size))
-    return fori_loop(_int(0), (batch.end() - 1) // _int(width) + 1, one_tile, batch.zeros())
+    return lax.fori_loop(_int(0), (batch.end() - 1) // _int(width) + 1, one_tile, batch.zeros())
 
 
 def second_pass(batch: Batch, results: list[Array]) -> list[Array]:
@@ -88,7 +86,7 @@ def second_pass(batch: Batch, results: list[Array]) -> list[Array]:
         new = jax.vmap(finish, (0, None))(indices, results)
         return [X.at[indices].set(part, mode="drop") for X, part in zip(results, new, strict=True)]
 
-    return while_loop(lambda results: left(results).any(), one_tile, results)
+    return lax.while_loop(lambda results: left(results).any(), one_tile, results)
 
 
 def least_status(batch: Batch, results: list[Array]) -> Array:

@@ -1,7 +1,7 @@
-"""JAX's control flow, with a quicker way of tracing what is inside it.
+"""JAX's control flow and `jit`, in a form that holds where `jit` is off.
 
 Every operator of `jax.numpy` is a jitted function, whose wrapper costs more to trace than the
-operation. Turning `jit` off spares that, but JAX would then try to run loops in Python.
+operation. A CPU's `stage` turns `jit` off to spare that, and JAX would then run loops in Python.
 """
 
 from collections.abc import Callable
@@ -11,22 +11,28 @@ import jax
 from jax import lax
 
 
-def directly(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` with `jit` off. It may branch and loop only through this module."""
-    return jax.disable_jit()(function)
+def cond(*arguments: Any) -> Any:
+    return _staged(lax.cond, arguments)
 
 
-def _staged(control: Callable[..., Any]) -> Callable[..., Any]:
-    def call(*arguments: Any) -> Any:
-        with jax.disable_jit(False):
-            return control(*(directly(X) if callable(X) else X for X in arguments))
-
-    return call
+def fori_loop(*arguments: Any) -> Any:
+    return _staged(lax.fori_loop, arguments)
 
 
-cond, fori_loop, while_loop = _staged(lax.cond), _staged(lax.fori_loop), _staged(lax.while_loop)
+def while_loop(*arguments: Any) -> Any:
+    return _staged(lax.while_loop, arguments)
 
 
 def jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A `jit` that holds inside `directly` too."""
-    return jax.disable_jit(False)(jax.jit(directly(function)))
+    return jax.disable_jit(False)(jax.jit(_as_now(function)))
+
+
+def _staged(control: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    given = [_as_now(X) if callable(X) else X for X in arguments]
+    with jax.disable_jit(False):
+        return control(*given)
+
+
+def _as_now(function: Callable[..., Any]) -> Callable[..., Any]:
+    """To be run with `jit` on or off as it is now."""
+    return jax.disable_jit(jax.config.jax_disable_jit)(function)  # type: ignore[attr-defined]

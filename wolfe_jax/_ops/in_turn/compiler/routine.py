@@ -15,7 +15,7 @@ from jax.extend.mlir.dialects import func
 from jax.interpreters import mlir
 
 from ...form import Tree
-from ...staging import directly, jit
+from ...staging import jit
 from . import writing
 from .graph import Block, Value, alive
 from .plan import Plan
@@ -38,7 +38,7 @@ def stage(work: Callable[[], Tree], tuned: bool = False, nested: bool = True) ->
     routine runs a little faster, and compiles a little longer. `nested` vectors pay only in
     optimised code.
     """
-    traced, shapes = jax.make_jaxpr(directly(work), return_shape=True)()
+    traced, shapes = jax.make_jaxpr(jax.disable_jit()(work), return_shape=True)()
     reader, avals = Reader(tuned), traced.out_avals
     try:
         block = reader.filled(reader.routine, traced, [])
