@@ -169,8 +169,7 @@ def exchange(
     at_hold, at_release = (one_hot(tableau.sign, e.position) for e in (hold, release))
     stays = release.position < resident
     sign = where(at_hold, 1, where(at_release, -1, tableau.sign))
-    members = put_if(tableau.members, where(stays, EMPTY, release.position), EMPTY)
-    members = put_if(members, hold.position, hold.limit)
+    members = where(at_hold, hold.limit, where(at_release & ~stays, EMPTY, tableau.members))
     basis = put_if(put_if(tableau.basis, release.limit, states[1]), hold.limit, states[0])
 
     # The pivot's own rows and columns are cleared, and the -1 writes their new entries. A released
