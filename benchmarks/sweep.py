@@ -1,8 +1,8 @@
-"""Try shapes and ways of calling in optimised code, each in a process of its own.
+"""Try shapes and ways of calling, with XLA's own flags, each in a process of its own.
 
 XLA may abort on a program that it does not like, which no exception would show. A case is a shape,
-a precision, how the arrays arrive (as arguments or as constants of the jitted function), and the
-one output that is used, which may be a gradient.
+a precision, how the arrays arrive (as arguments or constants of a jitted function, or with no
+`jit`), and the one output that is used, which may be a gradient.
 """
 
 import argparse
@@ -24,6 +24,7 @@ OUTPUTS = (
     "x", "gradient", "objective", "status", "y", "z", "z_box", "iterations", "basis",
     "primal_residual", "dual_residual", "certificate",
 )  # fmt: skip
+ARRIVALS = "constants", "arguments", "no jit"
 FORMS = "plain", "plain", "least squares", "soft rows", "priority"
 QUICK = (
     ((40, 2, 10), "float64", "constants", "x", "plain"),
@@ -42,7 +43,7 @@ def cases(count, seed):
         return (values[i] for _ in itertools.count() for i in rng.permutation(len(values)))
 
     outputs = OUTPUTS + ("gradient",) * 2
-    factors = SHAPES, ("float32", "float64"), ("constants", "arguments"), outputs, FORMS
+    factors = SHAPES, ("float32", "float64"), ARRIVALS, outputs, FORMS
     return list(itertools.islice(zip(*map(rounds, factors), strict=False), count))
 
 
@@ -75,7 +76,7 @@ def attempt(shape, dtype, arrival, output, form):
     if arrival == "constants":
         result = jax.jit(lambda s: used(s, fixed))(targets)
     else:
-        result = jax.jit(used)(targets, fixed)
+        result = (jax.jit(used) if arrival == "arguments" else used)(targets, fixed)
     room = 1e-2 if dtype == "float32" else 1e-8
     assert all(np.isfinite(X).all() for X in jax.tree.leaves(result))
     if output == "gradient":
@@ -106,7 +107,7 @@ def main():
     parser.add_argument(
         "--quick", action="store_true", help="only the kinds that XLA has failed on"
     )
-    parser.add_argument("--count", type=int, default=56)
+    parser.add_argument("--count", type=int, default=84)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--here", help=argparse.SUPPRESS)
