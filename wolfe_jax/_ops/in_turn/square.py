@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..elementary import outer, pick, where
+from ..elementary import iota, outer, pick, where
 from ..form import Block, Product, Tree
-from ..staging import fori_loop
+from ..staging import fori_loop, while_loop
 from .arrays import diagonal, dot, extend, lanes, one_hot, padded, put
 from .control import when
 from .hints import keep, nest, reduce
@@ -53,8 +53,8 @@ class Square(NamedTuple):
     def times(self, v: Array) -> Array:
         stored, columns, rows = (X.reshape(X.shape[:2]) for X in self[:3])
         whole = extend(v, self.size)
-        if 64 < len(v) < 0.8 * self.size:
-            product = _times_first_rows(stored, whole, len(v))
+        if 24 < len(v) < 0.8 * self.size:
+            product = _times_span(stored, whole, len(v))
         elif len(v) == self.size or len(v) > 32:
             product = dot(whole, stored)
         else:
@@ -156,17 +156,22 @@ def subtract(stored: Array, products: Iterable[Product]) -> Array:
     return stored
 
 
-def _times_first_rows(stored: Array, v: Array, count: int) -> Array:
-    """`v @ stored` for a `v` that is zero from `count` on. A slice of `stored` would be a copy."""
+def _times_span(stored: Array, v: Array, count: int) -> Array:
+    """`v @ stored` for a `v` that is zero from `count` on, over the span of its other entries.
 
-    def add_rows(number: Array, product: Array) -> Array:
+    A slice of `stored` would be a copy.
+    """
+    used, index = v[:count] != 0, iota(count)
+    first = reduce(where(used, index, count), 0, lax.min, count)
+    end = reduce(where(used, index + 1, 0), 0, lax.max, 0)
+
+    def add_rows(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, product = state
         for offset in range(_BACKLOG):
-            position = number * _BACKLOG + offset
-            product += pick(v, position) * pick(stored, position)
-        return product
+            product += pick(v, start + offset) * pick(stored, start + offset)
+        return start + _BACKLOG, product
 
-    passes = jnp.int32(math.ceil(count / _BACKLOG))
-    return fori_loop(jnp.int32(0), passes, add_rows, jnp.zeros_like(v))
+    return while_loop(lambda state: state[0] < end, add_rows, (first, jnp.zeros_like(v)))[1]
 
 
 def _without_backlog(stored: Array) -> Square:
