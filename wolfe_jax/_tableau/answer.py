@@ -48,14 +48,14 @@ def unchecked(program: Program) -> Checked:
 
 
 def checked(program: Program, report: Report, basis: Array) -> Checked:
-    matrices, q, (lower, upper, price), fit = program
+    matrices, q, limits, fit = program
     n, unit, inverse = len(q), matrices.unit, reciprocal(matrices.unit)
     (x, w), values, objective = report.point, report.values, report.objective
     if q.dtype == jnp.float32 and fit is None:
         objective = _without_cancellation(program, x, objective)
     if matrices.give is not None:
         values += matrices.give * w
-    excess = where(values < lower, lower - values, where(values > upper, values - upper, 0))
+    excess, price = limits.excess(values), limits.price
     # At an optimum, round-off in a row's value is left out: a high price would magnify it.
     if price is not None:
         pays = (price < jnp.inf) & ((jnp.abs(basis) == 2) | ~report.optimal)
@@ -63,9 +63,7 @@ def checked(program: Program, report: Report, basis: Array) -> Checked:
     if (give := matrices.give) is not None:
         stretch = where(report.optimal, give * w, excess)
         objective += total(where(give > 0, stretch * (stretch / give), 0)) / 2
-    if (hard := program.hard) is not None:
-        excess = where(hard, excess, 0)
-    residuals = largest(excess * unit), largest(report.gradient * inverse[:n])
+    residuals = largest(program.violations(values) * unit), largest(report.gradient * inverse[:n])
     return Checked(x * unit[:n], w * inverse, objective, *residuals, basis.astype(jnp.int8))
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._ops import clip, dot, every, largest, total, unless, when, where
+from .._ops import clip, diagonal, dot, every, largest, some, total, unless, when, where
 from .program import FREE, PINNED, Matrices, Program, is_held, reciprocal
 from .tolerances import Tolerances
 
@@ -58,6 +58,23 @@ def sizes(program: Program, q: Array, point: Point, tol: Tolerances) -> Sizes:
     if matrices.give is not None:
         besides += where(own > 0, 0, _idle_pull(matrices, x, w, values, tol))
     return Sizes(values, gradient, besides)
+
+
+def _least_sizes(
+    program: Program, x: Array, values: Array, forces: Array, tol: Tolerances
+) -> tuple[Array, Array]:
+    """Lower bounds on `sizes` that need no pass over a matrix, and are usually allowance enough.
+
+    The terms of a sum are at least as large as the sum, and a row that is not empty has an entry
+    of 1 or more.
+    """
+    matrices, one = program.matrices, program.one
+    ours = where(matrices.balanced, tol.spill * largest(x), 0)
+    theirs = clip(largest(x * matrices.unit[: len(x)]), 0 * one, tol.most_spill / tol.check) * one
+    floor = where(ours < theirs, ours, theirs)
+    own = diagonal(matrices.P) * (jnp.abs(x) + floor) + jnp.abs(program.q)
+    any_empty = some(matrices.empty[0]) | some(matrices.empty[1])
+    return jnp.abs(values) + where(any_empty, 0, floor), own + jnp.abs(forces)
 
 
 def _idle_pull(matrices: Matrices, x: Array, w: Array, values: Array, tol: Tolerances) -> Array:
@@ -111,7 +128,8 @@ def verify(
 ) -> Report:
     """Move `point` within its bounds and signs, and check the optimality conditions there.
 
-    A `hopeful` check first tries a stricter test, which is cheaper.
+    A `hopeful` check first tries a stricter test, which is cheaper. It needs the units of
+    `scaling.by_diagonal`.
     """
     matrices, (x, w) = program.matrices, (point := _admissible(program, basis, point, tol))
     values, (cost, slope), forces = (
@@ -134,8 +152,7 @@ def verify(
         size = sizes(program, q, point, tol)
         return passes(size.values, size.gradient + size.spill)
 
-    # The terms of a sum are at least as large as the sum, and that is usually allowance enough.
-    plainly = passes(jnp.abs(values), jnp.abs(program.q) + jnp.abs(forces))[1] if hopeful else None
+    plainly = passes(*_least_sizes(program, x, values, forces, tol))[1] if hopeful else None
     feasible, optimal = (
         by_terms() if plainly is None else unless(plainly, (plainly, plainly), by_terms)
     )

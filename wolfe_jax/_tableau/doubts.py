@@ -20,6 +20,7 @@ from .._ops import (
     rarely,
     some,
     total,
+    unless,
     when,
     where,
 )
@@ -55,7 +56,10 @@ def is_near(program: Program, basis: Array, report: Report, tol: Tolerances) -> 
             & (limits.input(basis) * basis.astype(w.dtype) >= FAR / 2 * program.one)
         )
         idle = w <= tol.check * (largest(w) + largest(program.q))
-        return is_sharp(program, report, tol) & ~some(far & idle)
+        # No entry of a row reaches 2, and no grain is finer than `one`.
+        blur = 2 * tol.eps * total(jnp.abs(report.point.x))
+        plainly = largest(program.violations(report.values)) + blur <= 100 * tol.check * program.one
+        return unless(plainly, plainly, lambda: is_sharp(program, report, tol)) & ~some(far & idle)
 
     return when(largest(report.point.x) > 30 * program.one, examine, jnp.bool(True))
 

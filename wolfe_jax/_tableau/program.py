@@ -112,6 +112,11 @@ class Limits(NamedTuple):
             where(lower, -jnp.inf, self.lower), where(upper, jnp.inf, self.upper), self.price
         )
 
+    def excess(self, values: Array) -> Array:
+        """How far these values are outside."""
+        lower, upper = self.lower, self.upper
+        return where(values < lower, lower - values, where(values > upper, values - upper, 0))
+
     @property
     def equalities(self) -> Array:
         """The limits that, once held, are held for good."""
@@ -167,6 +172,11 @@ class Program(NamedTuple):
         unit = self.matrices.unit[: len(x)]
         residual = dot(self.fit.R, x * unit) - self.fit.s
         return residual * residual / 2, dot(residual, self.fit.R) * unit
+
+    def violations(self, values: Array) -> Array:
+        """How far these values are outside the hard limits."""
+        excess = self.limits.excess(values)
+        return excess if (hard := self.hard) is None else where(hard, excess, 0)
 
     @property
     def hard(self) -> Array | None:
