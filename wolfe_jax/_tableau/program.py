@@ -255,8 +255,10 @@ def from_arrays(arrays: Arrays, matrices: Matrices, tol: Tolerances) -> Program:
     if "R" in arrays:
         fit = Fit(arrays["R"], arrays["s"])
         q -= dot(fit.s, fit.R)
-    limits = Limits(join(lb, b, low) * inverse, join(ub, b, high) * inverse, price)
-    return Program(matrices, q * unit[:n], limits, fit)
+    lower, upper = join(lb, b, low), join(ub, b, high)
+    lower = lower * inverse if arrays.keys() & {"lb", "b", "h_lower"} else lower
+    upper = upper * inverse if arrays.keys() & {"ub", "b", "h"} else upper
+    return Program(matrices, q * unit[:n], Limits(lower, upper, price), fit)
 
 
 def _row_limits(arrays: Arrays, matrices: Matrices, tol: Tolerances) -> tuple[Array, Array]:

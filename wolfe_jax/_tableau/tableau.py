@@ -146,10 +146,9 @@ def sharing_slot(hold: Entry, release: Entry, resident: int) -> Entry:
 def hold_one(tableau: Tableau, entry: Entry, state: Array, resident: int) -> Tableau:
     """The commonest exchange: hold a limit that has curvature."""
     position = entry.position
-    at = one_hot(tableau.sign, position)
-    u, row = where(at, -1, entry.column), where(at, 1, -tableau.sign * entry.column)
-    T = tableau.T.after_pivot(position, (u * (1 / entry.diagonal), row), position >= resident)
     members, sign = put(tableau.members, position, entry.limit), put(tableau.sign, position, 1)
+    u = where(one_hot(sign, position), -1, entry.column)
+    T = tableau.T.after_pivot(position, (u * (1 / entry.diagonal), -sign * u), position >= resident)
     return Tableau(T, members, sign, put(tableau.basis, entry.limit, state))
 
 

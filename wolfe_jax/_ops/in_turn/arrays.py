@@ -12,6 +12,8 @@ from ..elementary import iota, pick, where
 from ..staging import fori_loop
 from .hints import keep, nest, nesting_pays, reduce
 
+_WIDEST_PADDED = 64  # columns; beside more, a remainder costs less than the copy
+
 
 def lanes(X: Array) -> int:
     """The entries of `X` in one of the vectors that XLA uses."""
@@ -101,4 +103,6 @@ class Table(NamedTuple):
 
 
 def tabulate(X: Array) -> Table:
+    if X.shape[1] > _WIDEST_PADDED:
+        return Table(X)
     return Table(padded(X, (len(X), X.shape[1] + -X.shape[1] % lanes(X))))

@@ -185,7 +185,7 @@ def _for_long_passes(stored: Array) -> Array:
     From this size on, a row of such a pass is too much code to unroll, so LLVM vectorises it
     without `nest`. It then also unrolls the vector loop, which `nest` forbids: 1.5 times as fast.
     """
-    return stored[..., 0] if len(stored) >= 20 else stored
+    return stored[..., 0] if len(stored) >= 20 and len(stored) % 8 == 0 else stored
 
 
 def _pivots_per_pass(size: int) -> int:

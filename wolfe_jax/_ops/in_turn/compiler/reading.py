@@ -1,6 +1,7 @@
 """From a jaxpr to a graph, in the few operations that `text` knows."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from .graph import VIEWS, Block, Shape, Value
 
 _INDEX = np.dtype(np.int32)
 _UNROLLED, _LANES = range(12, 49), 4
+_BANDED, _BAND = range(33, 97), 24  # rows
 _MOST_UNROLLED = 200  # operations; LLVM would vectorise a longer sum across its terms, by gathers
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 _MARKS = {"reshard", "pvary"}  # which change nothing on one device
@@ -145,6 +147,8 @@ def _operation(
             return spread(start)
         if block.tuned and not shape and inputs[0].size in _UNROLLED:
             return _by_lanes(block, inputs[0], start, params["op"])
+        if block.tuned and len(shape) == 1 and not params["axis"] and inputs[0].shape[0] in _BANDED:
+            return _by_bands(block, inputs[0], start, params["op"])
         return block.kept(make("reduce", [inputs[0], start], (params["op"], params["axis"])))
     if name == "dot_general":
         if not inputs[0].size:
@@ -187,6 +191,18 @@ def _by_lanes(block: Block, v: Value, start: Value, op: str) -> Value:
     places = [(folded, i) for i in range(_LANES)] + [(v, i) for i in range(whole, v.size)]
     entries = (part(source, i, i + 1, ()) for source, i in places)
     return functools.reduce(lambda a, b: block.make(op, [a, b], (), v.dtype), entries)
+
+
+def _by_bands(block: Block, X: Value, start: Value, op: str) -> Value:
+    """A reduction down columns too long to unroll, which LLVM would vectorise by gathers."""
+    height, width, found = X.shape[0] or 0, X.shape[1], []
+    step = math.ceil(height / math.ceil(height / _BAND))
+    for top in range(0, height, step):
+        end = min(top + step, height)
+        detail = (top, 0), (end, width), (1, 1)
+        band = block.make("slice", [X], (end - top, width), X.dtype, detail)
+        found.append(block.kept(block.make("reduce", [band, start], (width,), X.dtype, (op, 0))))
+    return functools.reduce(lambda a, b: block.make(op, [a, b], (width,), X.dtype), found)
 
 
 def _computed_with(v: Value) -> set[Value]:
