@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from .._ops import clip, extend, one_hot, put, where
+from .._ops import clip, extend, head, one_hot, put, where
 from .._tableau import tableau as tb
 from .._tableau.crash import Crash
 from .._tableau.program import Program, is_held
@@ -25,8 +25,7 @@ class Values(NamedTuple):
 
 
 def variables(program: Program, tableau: Tableau, values: Values) -> Array:
-    n = len(program.q)
-    return where(tableau.held[:n], values.inputs[:n], values.outputs[:n])
+    return head(where(tableau.held, values.inputs, values.outputs), len(program.q))
 
 
 def of_basis(program: Program, tableau: Tableau) -> Values:

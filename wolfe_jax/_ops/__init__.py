@@ -12,6 +12,7 @@ from .arrays import (
     every,
     extend,
     gram,
+    head,
     join,
     largest,
     largest_index,
@@ -44,8 +45,8 @@ from .form import Square, Table, widest
 
 __all__ = [
     "Square", "Table", "best", "choose", "clip", "count_up", "diagonal", "dot", "either", "every",
-    "extend", "for_both", "gram", "iota", "join", "largest", "largest_index", "least", "one_hot",
-    "pick", "put", "put_if", "rarely", "repeat", "rescale", "rows_as_columns", "settle", "shortcut",
-    "some", "spread", "square", "stage", "tabulate", "take", "total", "unless", "when", "where",
-    "widest",
+    "extend", "for_both", "gram", "head", "iota", "join", "largest", "largest_index", "least",
+    "one_hot", "pick", "put", "put_if", "rarely", "repeat", "rescale", "rows_as_columns", "settle",
+    "shortcut", "some", "spread", "square", "stage", "tabulate", "take", "total", "unless", "when",
+    "where", "widest",
 ]  # fmt: skip

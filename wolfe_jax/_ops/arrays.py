@@ -94,6 +94,11 @@ def extend(v: Array, length: int) -> Array:
     return v if len(v) == length else current().extend(v, length)
 
 
+def head(v: Array, length: int) -> Array:
+    """The first entries of a vector."""
+    return current().head(v, length)
+
+
 def diagonal(X: Array) -> Array:
     return current().diagonal(X)
 

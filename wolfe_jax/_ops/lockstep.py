@@ -129,6 +129,10 @@ def extend(v: Array, length: int) -> Array:
     return _placed(v, (0,), length)
 
 
+def head(v: Array, length: int) -> Array:
+    return v[:length]
+
+
 def _placed(X: Array, corner: Sequence[int], size: int) -> Array:
     widths = [(at, size - at - length, 0) for at, length in zip(corner, X.shape, strict=True)]
     return lax.pad(X, np.zeros((), X.dtype), widths)

@@ -9,6 +9,7 @@ from .arrays import (
     dot,
     extend,
     gram,
+    head,
     join,
     one_hot,
     put,
@@ -24,7 +25,7 @@ from .hints import reduce
 from .square import square
 
 __all__ = [
-    "diagonal", "dot", "either", "extend", "gram", "join", "one_hot", "put", "put_if", "rarely",
-    "reduce", "repeat", "rescale", "rows_as_columns", "settle", "shortcut", "spread", "square",
-    "stage", "tabulate", "unless", "when",
+    "diagonal", "dot", "either", "extend", "gram", "head", "join", "one_hot", "put", "put_if",
+    "rarely", "reduce", "repeat", "rescale", "rows_as_columns", "settle", "shortcut", "spread",
+    "square", "stage", "tabulate", "unless", "when",
 ]  # fmt: skip

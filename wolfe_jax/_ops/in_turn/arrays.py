@@ -70,6 +70,11 @@ def extend(v: Array, length: int) -> Array:
     return padded(v, (length,))
 
 
+def head(v: Array, length: int) -> Array:
+    # A few more entries make vector code of a ragged length.
+    return keep(v[: length + -length % 4])[:length]
+
+
 def padded(X: Array, shape: tuple[int, ...]) -> Array:
     if shape == X.shape:
         return X

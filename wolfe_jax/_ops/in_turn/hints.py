@@ -7,6 +7,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 _COMBINE = {"add": lax.add, "max": lax.max, "min": lax.min}
+_LIGHT_ROW, _LIGHT_ENTRY = 400, 20  # operations
 
 
 def nest(X: Array) -> Array:
@@ -20,6 +21,24 @@ def nest(X: Array) -> Array:
 def nesting_pays(length: int) -> bool:
     """LLVM ends a short, ragged loop with masked stores, which cost more than its scalar code."""
     return length % 4 == 0 or length > 16
+
+
+def unrolled(X: Array, operations: int) -> Array:
+    """`X`, which takes about so many `operations` for each entry, with its rows as straight vector
+    code. That is twice as fast as the loop that `nest` leaves.
+
+    LLVM turns a row into scalar code if it is light enough, and leaves a scalar remainder where it
+    takes vectors in pairs. So the row is weighed down with arithmetic on the index, which folds
+    away once the row has been vectorised and unrolled.
+    """
+    length = X.shape[-1]
+    wanted = max(_LIGHT_ROW // length + 1, _LIGHT_ENTRY if length % 8 else 0)
+    if wanted <= operations:
+        return X
+    index = lax.broadcasted_iota("int32", X.shape, X.ndim - 1)
+    for _ in range(operations, wanted, 2):
+        index = index * index + 3
+    return lax.select(index != 8, X, lax.full_like(X, 0))  # no square is 5, modulo 8
 
 
 def keep(X: Array) -> Array:

@@ -17,7 +17,7 @@ from ..form import Block, Product, Tree
 from ..staging import fori_loop, while_loop
 from .arrays import diagonal, dot, extend, lanes, one_hot, padded, put
 from .control import when
-from .hints import keep, nest, reduce
+from .hints import keep, nest, reduce, unrolled
 
 _BACKLOG = 8
 _SMALL = 4608  # bytes; a pass over a matrix this small costs less than keeping a backlog
@@ -26,7 +26,7 @@ _SMALL = 4608  # bytes; a pass over a matrix this small costs less than keeping 
 class Square(NamedTuple):
     """The matrix whose column j is `stored[j] - rows[:, j] @ columns`."""
 
-    stored: Array  # (size, size), nested unless there is a backlog
+    stored: Array  # (size, size), nested if it is very small
     columns: Array  # (backlog, size), nested, and zero from `waiting` on
     rows: Array
     waiting: Array | None
@@ -38,7 +38,7 @@ class Square(NamedTuple):
     def column(self, position: Array) -> Array:
         column = pick(self.stored, position).reshape(-1)
         if len(self.rows):
-            column -= dot(pick(self.rows, position, 1)[:, 0], self.columns[..., 0])
+            column -= reduce(pick(self.rows, position, 1) * self.columns[..., 0], 0, lax.add, 0)
         return keep(column)
 
     def diagonal(self) -> Array:
@@ -65,15 +65,16 @@ class Square(NamedTuple):
 
     def grown(self, size: int) -> "Square":
         size = max(_whole(size, self.stored), self.size)
-        stored = padded(self.stored, (size, size, 1))
+        stored = padded(self.stored.reshape(self.size, -1, 1), (size, size, 1))
         if stored.size * stored.itemsize <= _SMALL:
             return _without_backlog(stored)
         none = jnp.zeros((_BACKLOG, size, 1), stored.dtype)
-        return Square(_for_long_passes(stored), none, none, jnp.int32(0))
+        return Square(_for_passes(stored), none, none, jnp.int32(0))
 
     def rescaled(self, shift: Array, columns: Array, rows: Array) -> "Square":
-        shifted = self.stored - nest(keep(jnp.eye(self.size, dtype=shift.dtype))) * nest(shift)
-        return self._replace(stored=keep(shifted * nest(columns)[:, None] * nest(rows)))
+        eye = keep(jnp.eye(self.size, dtype=shift.dtype)).reshape(self.stored.shape)
+        shifted = self.stored - eye * shift.reshape(1, *eye.shape[1:])
+        return self._replace(stored=keep(_in_one_pass(_scaled(shifted, columns, rows), 7)))
 
     def less(self, product: Product) -> "Square":
         if self.waiting is None:
@@ -88,8 +89,8 @@ class Square(NamedTuple):
         if not len(self.rows):
             ones = jnp.ones(self.size, self.stored.dtype)
             first, second = (one_hot(ones, position) for position in positions)
-            stays = nest(where(first | second, 0, ones))
-            return self._replace(stored=subtract(self.stored * stays[:, None] * stays, products))
+            stays = where(first | second, 0, ones)
+            return self._replace(stored=subtract(_scaled(self.stored, stays, stays), products))
 
         def clear(turn: Array, T: Square) -> Square:
             return T._cleared(where(turn == 0, *positions))
@@ -130,9 +131,8 @@ class Square(NamedTuple):
                 products.append((keep(column), keep(row)))
             return subtract(stored, products), state
 
-        start = _for_long_passes(self.stored), state
-        stored, state = fori_loop(jnp.int32(0), jnp.int32(passes), one_pass, start)
-        return self._replace(stored=stored.reshape(self.stored.shape)), state
+        stored, state = fori_loop(jnp.int32(0), jnp.int32(passes), one_pass, (self.stored, state))
+        return self._replace(stored=stored), state
 
     def _cleared(self, position: Array) -> "Square":
         stored = put(put(self.stored, position, 0), position, 0, axis=1)
@@ -150,10 +150,20 @@ def square(blocks: Sequence[Block], size: int) -> Square:
 
 
 def subtract(stored: Array, products: Iterable[Product]) -> Array:
-    """The one pass over a matrix, which may be nested."""
+    """The one pass over a matrix."""
+    products = list(products)
     for product in products:
         stored -= outer(*product, stored.shape)
-    return stored
+    return _in_one_pass(stored, 2 + 3 * len(products))
+
+
+def _scaled(stored: Array, columns: Array, rows: Array) -> Array:
+    each = stored.shape[1:]
+    return stored * columns.reshape(each)[:, None] * rows.reshape(each)[None]
+
+
+def _in_one_pass(stored: Array, operations: int) -> Array:
+    return unrolled(stored, operations) if stored.ndim == 2 else stored
 
 
 def _times_span(stored: Array, v: Array, count: int) -> Array:
@@ -176,16 +186,12 @@ def _times_span(stored: Array, v: Array, count: int) -> Array:
 
 def _without_backlog(stored: Array) -> Square:
     none = jnp.zeros((0, len(stored), 1), stored.dtype)
-    return Square(stored, none, none, None)
+    return Square(_for_passes(stored), none, none, None)
 
 
-def _for_long_passes(stored: Array) -> Array:
-    """A nested matrix, in the shape that suits passes of four or more outer products.
-
-    From this size on, a row of such a pass is too much code to unroll, so LLVM vectorises it
-    without `nest`. It then also unrolls the vector loop, which `nest` forbids: 1.5 times as fast.
-    """
-    return stored[..., 0] if len(stored) >= 20 and len(stored) % 8 == 0 else stored
+def _for_passes(stored: Array) -> Array:
+    """A nested matrix, which stays so only if its rows are too short to be `unrolled`."""
+    return stored[..., 0] if len(stored) >= 12 else stored
 
 
 def _pivots_per_pass(size: int) -> int:
