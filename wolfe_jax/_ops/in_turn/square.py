@@ -36,7 +36,7 @@ class Square(NamedTuple):
         return len(self.stored)
 
     def column(self, position: Array) -> Array:
-        column = pick(self.stored, position).reshape(-1)
+        column = _column(self.stored, position)
         if len(self.rows):
             column -= reduce(pick(self.rows, position, 1) * self.columns[..., 0], 0, lax.add, 0)
         return keep(column)
@@ -65,7 +65,7 @@ class Square(NamedTuple):
 
     def grown(self, size: int) -> "Square":
         size = max(_whole(size, self.stored), self.size)
-        stored = padded(self.stored.reshape(self.size, -1, 1), (size, size, 1))
+        stored = padded(_nested(self.stored), (size, size, 1))
         if stored.size * stored.itemsize <= _SMALL:
             return _without_backlog(stored)
         none = jnp.zeros((_BACKLOG, size, 1), stored.dtype)
@@ -124,7 +124,7 @@ class Square(NamedTuple):
             products: list[Product] = []
             for offset in range(per_pass):
                 position = number * per_pass + offset
-                column = pick(stored, position).reshape(-1)
+                column = _column(stored, position)
                 for earlier, row in products:
                     column -= pick(row, position) * earlier
                 (column, row), state = pivot(position, keep(column), state)
@@ -155,6 +155,14 @@ def subtract(stored: Array, products: Iterable[Product]) -> Array:
     for product in products:
         stored -= outer(*product, stored.shape)
     return _in_one_pass(stored, 2 + 3 * len(products))
+
+
+def _nested(stored: Array) -> Array:
+    return stored.reshape(len(stored), -1, 1)
+
+
+def _column(stored: Array, position: Array) -> Array:
+    return pick(_nested(stored), position)[:, 0]
 
 
 def _scaled(stored: Array, columns: Array, rows: Array) -> Array:
