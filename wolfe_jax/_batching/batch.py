@@ -9,7 +9,7 @@ from jax import Array
 
 from .._layout import MATRICES, Arrays, leading_shape, one_problem
 from .._methods.jobs import Job, Results
-from .._ops import pick, rarely
+from .._ops import fetch, rarely
 
 
 class Batch:
@@ -55,13 +55,13 @@ class Batch:
         if self.is_shared(name):
             return X[0]
         if X.shape[0] == self.size:
-            return pick(X, index)
+            return fetch(X, index)
         place, stride = jnp.zeros_like(index), 1
         for length, mine in zip(self.shape[::-1], own[::-1], strict=False):
             index, digit = jnp.divmod(index, jnp.asarray(length, index.dtype))
             if mine != 1:
                 place, stride = place + digit * jnp.asarray(stride, index.dtype), stride * mine
-        return pick(X, place)
+        return fetch(X, place)
 
     def first_stage(self, any_problem: Arrays) -> Callable[[Arrays], Results]:
         """The job as a function of a problem. What the batch shares is prepared here, once.

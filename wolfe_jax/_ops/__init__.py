@@ -11,6 +11,7 @@ from .arrays import (
     dot,
     every,
     extend,
+    fetch,
     gram,
     head,
     join,
@@ -45,8 +46,8 @@ from .form import Square, Table, widest
 
 __all__ = [
     "Square", "Table", "best", "choose", "clip", "count_up", "diagonal", "dot", "either", "every",
-    "extend", "for_both", "gram", "head", "iota", "join", "largest", "largest_index", "least",
-    "one_hot", "pick", "put", "put_if", "rarely", "repeat", "rescale", "rows_as_columns", "settle",
-    "shortcut", "some", "spread", "square", "stage", "tabulate", "take", "total", "unless", "when",
-    "where", "widest",
+    "extend", "fetch", "for_both", "gram", "head", "iota", "join", "largest", "largest_index",
+    "least", "one_hot", "pick", "put", "put_if", "rarely", "repeat", "rescale", "rows_as_columns",
+    "settle", "shortcut", "some", "spread", "square", "stage", "tabulate", "take", "total",
+    "unless", "when", "where", "widest",
 ]  # fmt: skip

@@ -68,6 +68,11 @@ def one_hot(v: Array, index: Array) -> Array:
     return current().one_hot(v, index)
 
 
+def fetch(X: Array, index: Array) -> Array:
+    """`pick` from an array that is too large to be in a cache."""
+    return current().fetch(X, index)
+
+
 def put(X: Array, index: Array, value: Array | float, axis: int = 0) -> Array:
     """`X` with `X[index] = value` along an axis. The index must be in range."""
     return current().put(X, index, value, axis)

@@ -107,6 +107,10 @@ def one_hot(v: Array, index: Array) -> Array:
     return iota(len(v)) == index
 
 
+def fetch(X: Array, index: Array) -> Array:
+    return pick(X, index)
+
+
 def put(X: Array, index: Array, value: Array | float, axis: int) -> Array:
     if isinstance(value, Array) and value.ndim:
         value = lax.expand_dims(value, [axis])

@@ -8,6 +8,7 @@ from .arrays import (
     diagonal,
     dot,
     extend,
+    fetch,
     gram,
     head,
     join,
@@ -25,7 +26,7 @@ from .hints import reduce
 from .square import square
 
 __all__ = [
-    "diagonal", "dot", "either", "extend", "gram", "head", "join", "one_hot", "put", "put_if",
-    "rarely", "reduce", "repeat", "rescale", "rows_as_columns", "settle", "shortcut", "spread",
-    "square", "stage", "tabulate", "unless", "when",
+    "diagonal", "dot", "either", "extend", "fetch", "gram", "head", "join", "one_hot", "put",
+    "put_if", "rarely", "reduce", "repeat", "rescale", "rows_as_columns", "settle", "shortcut",
+    "spread", "square", "stage", "tabulate", "unless", "when",
 ]  # fmt: skip

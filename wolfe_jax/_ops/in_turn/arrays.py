@@ -12,6 +12,7 @@ from ..elementary import iota, pick, where
 from ..staging import fori_loop
 from .hints import keep, nest, nesting_pays, reduce
 
+_LONG_ROW = 16
 _WIDEST_PADDED = 64  # columns; beside more, a remainder costs less than the copy
 
 
@@ -43,6 +44,14 @@ def one_hot(v: Array, index: Array) -> Array:
     if len(v) >= 2**24:
         return iota(len(v)) == index
     return iota(len(v)).astype(v.dtype) == index.astype(v.dtype)
+
+
+def fetch(X: Array, index: Array) -> Array:
+    if X.ndim < 3 or X.shape[2] < _LONG_ROW:
+        return pick(X, index)
+    # Memory is read ahead for a copy, but not for a transposition.
+    flat = X.reshape(X.shape[0], X.shape[1] * X.shape[2], 1)
+    return keep(pick(flat, index)).reshape(X.shape[1:])
 
 
 def put(X: Array, index: Array, value: Array | float, axis: int = 0) -> Array:

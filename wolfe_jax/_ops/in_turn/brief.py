@@ -11,16 +11,16 @@ from jax import Array
 from .. import lockstep
 from ..elementary import choose
 from ..form import Block, Tree
-from ..lockstep import either, head, one_hot, put_if, rescale, shortcut, tabulate
+from ..lockstep import either, fetch, head, one_hot, put_if, rescale, shortcut, tabulate
 from . import arrays, compiler
 from .arrays import diagonal, dot, extend, gram, join, rows_as_columns, spread
 from .control import rarely, repeat, settle, unless
 from .hints import reduce
 
 __all__ = [
-    "diagonal", "dot", "either", "extend", "gram", "head", "join", "one_hot", "put", "put_if",
-    "rarely", "reduce", "repeat", "rescale", "rows_as_columns", "settle", "shortcut", "spread",
-    "square", "stage", "tabulate", "unless", "when",
+    "diagonal", "dot", "either", "extend", "fetch", "gram", "head", "join", "one_hot", "put",
+    "put_if", "rarely", "reduce", "repeat", "rescale", "rows_as_columns", "settle", "shortcut",
+    "spread", "square", "stage", "tabulate", "unless", "when",
 ]  # fmt: skip
 
 _MOST_SELECTED = 100  # entries; a write to a longer array is worth a store of its own
