@@ -33,6 +33,7 @@ _LONGEST_ON_HOST = 8192
 _LENGTHS_IN_LOCKSTEP = 64, 512, 4096, 32_768
 _MOST_ENTRIES = 2**26  # of a piece on a device, which is a copy
 _ALIGNMENT = 64  # bytes; XLA uses host memory without a copy if it starts on such a boundary
+_ALIGNED_STEP = 16  # problems; so many of any shape end on one
 _OF_NUMPY = np.ndarray, np.generic  # which are several times quicker to test for than `Array`
 
 
@@ -92,7 +93,9 @@ def run(place: Place, job: Job, arrays: Mapping[str, Any]) -> list[Any]:
     if not place.on_host:
         return _on_device(solve, arrays, shape)
     length = max(1, min(int((_SMALL_CALL if small else _PIECE) / each), _LONGEST_ON_HOST))
-    return _on_host(solve, arrays, shape, length if small or length < 16 else length & -16, small)
+    if not small and length >= _ALIGNED_STEP:
+        length -= length % _ALIGNED_STEP
+    return _on_host(solve, arrays, shape, length, small)
 
 
 def _both_stages(place: Place, job: Job, small: bool, piece: Arrays, count: Any) -> list[Array]:
@@ -152,7 +155,7 @@ def _on_host(
     arrays = {name: np.asarray(X) for name, X in arrays.items()}
     size, varying = math.prod(shape), _varying(arrays, shape)
     shared, workers = _shared(arrays, varying), 1 if small else _cores()
-    step = min(length, -(-size // workers))
+    step = _even_step(size, length, workers)
     results: list[np.ndarray] = []
 
     def one_piece(start: int) -> None:
@@ -174,6 +177,12 @@ def _on_host(
 
     _for_each(one_piece, range(0, size, step), workers)
     return [X.reshape(shape + X.shape[1:]) for X in results]
+
+
+def _even_step(size: int, length: int, workers: int) -> int:
+    """The problems in a piece, at most `length`, with which the workers finish together."""
+    step = math.ceil(size / (workers * math.ceil(size / (workers * length))))
+    return min(step + -step % _ALIGNED_STEP, length) if step > 8 * _ALIGNED_STEP else step
 
 
 def _cut(
