@@ -11,10 +11,10 @@ from jax import Array
 from .. import lockstep
 from ..elementary import choose
 from ..form import Block, Tree
-from ..lockstep import either, fetch, head, one_hot, put_if, rescale, shortcut, tabulate
+from ..lockstep import either, fetch, head, one_hot, put_if, rescale, shortcut, tabulate, unless
 from . import arrays, compiler
 from .arrays import diagonal, dot, extend, gram, join, rows_as_columns, spread
-from .control import rarely, repeat, settle, unless
+from .control import rarely, repeat, settle
 from .hints import reduce
 
 __all__ = [
