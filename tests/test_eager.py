@@ -47,6 +47,15 @@ def test_pieces_threads_and_neighbours_change_no_bit(rng, monkeypatch):
     chex.assert_trees_all_equal(solve(problems), whole)
 
 
+@pytest.mark.parametrize("size", [5, 1000, 3201, 100_000])
+@pytest.mark.parametrize("workers", [1, 2, 7])
+def test_no_core_gets_much_more_than_its_share(size, workers):
+    step = eager._even_step(size, 3200, workers)
+    rounds = -(-size // (step * workers))
+    assert step <= 3200
+    assert rounds * step <= 1.01 * size / workers + 16
+
+
 def test_an_interruption_cancels_the_waiting_pieces():
     done = []
 

@@ -23,6 +23,35 @@ def test_best_passes_over_a_nan_of_either_sign(platform, nan):
     assert (value, index) == (pytest.approx(3), 2)
 
 
+@pytest.mark.parametrize("n", [7, 12, 25, 43])
+def test_a_square_takes_outer_products_and_multiplies_sparse_vectors(rng, n):
+    M, u, v = rng.standard_normal((n, n)), *rng.standard_normal((2, n))
+    spans = (0, 0), (0, 1), (n - 1, n), (n // 3, n - 2), (0, n)
+    weights = [np.where((a <= np.arange(n)) & (np.arange(n) < b), u, 0) for a, b in spans]
+
+    def work(M, u, v, weights):
+        T = _ops.square([(0, 0, M)], n).grown(2 * n)
+        T = T.less((_ops.extend(u, T.size), _ops.extend(v, T.size)))
+        return T.dense()[:n, :n], T.column(np.int32(3))[:n], [T.times(w)[:n] for w in weights]
+
+    with schedules.for_platform("cpu").traced():
+        staged = jax.jit(lambda *arrays: _ops.stage(lambda: work(*arrays)))
+        dense, column, products = staged(M, u, v, weights)
+    expected = M - np.outer(v, u)
+    np.testing.assert_allclose(dense, expected, atol=1e-12)
+    np.testing.assert_allclose(column, expected[3], atol=1e-12)
+    np.testing.assert_allclose(products, weights @ expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("height", [32, 33, 96])
+def test_a_tuned_routine_reduces_every_row_of_a_tall_matrix(rng, height):
+    M = rng.standard_normal((height, height + 1)) + 9 * np.eye(height, height + 1)
+    M[-1, -1] = np.nan
+    with schedules.for_platform("cpu").traced():
+        found = jax.jit(lambda M: in_turn.stage(lambda: (_ops.largest(M), _ops.total(M)), True))(M)
+    np.testing.assert_allclose(found, [abs(M).max(0), M.sum(0)], atol=1e-12)
+
+
 @pytest.mark.parametrize("form", [lockstep, brief])
 def test_each_form_has_every_operation(form):
     assert [name for name in in_turn.__all__ if not hasattr(form, name)] == []

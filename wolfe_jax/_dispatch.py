@@ -11,7 +11,7 @@ import numpy as np
 from ._batching import eager, primitive, schedules, sharding
 from ._derivatives import borrowed, implicit
 from ._forms import priorities, soft_rows
-from ._layout import Arrays, Fields
+from ._layout import Arrays, Fields, Solve
 from ._methods.jobs import Job, Ranked
 from ._solution import Certificate, Solution
 from ._tableau.tolerances import tolerances
@@ -78,7 +78,7 @@ def _through_forms(run: Run, arrays: Arrays, request: Request, xp: Any) -> Field
         return priorities.solve(quick, general, arrays, *_ranking(arrays, request), xp)
 
 
-def _with_soft_rows(run: Run, request: Request, xp: Any) -> soft_rows.Solve:
+def _with_soft_rows(run: Run, request: Request, xp: Any) -> Solve:
     return functools.partial(soft_rows.solve, functools.partial(run, request.job), xp=xp)
 
 

@@ -1,6 +1,6 @@
 """The named arrays of a problem, as every layer passes them around."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from jax import Array, ShapeDtypeStruct, lax
@@ -37,6 +37,9 @@ class Fields(NamedTuple):
         x, y, z, number = (ShapeDtypeStruct(shape, dtype) for shape in ((n,), (m,), (k,), ()))
         count, basis = ShapeDtypeStruct((), "int32"), ShapeDtypeStruct((n + m + k,), "int8")
         return Fields(count, count, basis, x, number, y, z, x, number, number, x, y, z, x)
+
+
+Solve = Callable[[Arrays], Fields]
 
 
 def rank(name: str) -> int:

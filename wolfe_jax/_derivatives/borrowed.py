@@ -1,16 +1,12 @@
 """Derivatives of one way to an answer, taken from another."""
 
-from collections.abc import Callable
-
 import jax
 from jax.custom_derivatives import SymbolicZero
 
-from .._layout import Arrays, Fields
-
-Way = Callable[[Arrays], Fields]
+from .._layout import Arrays, Fields, Solve
 
 
-def run(quick: Way, differentiable: Way, arrays: Arrays) -> Fields:
+def run(quick: Solve, differentiable: Solve, arrays: Arrays) -> Fields:
     """`quick(arrays)`, or `differentiable(arrays)` where a derivative is taken."""
 
     def jvp(primals: tuple[Arrays], tangents: tuple[Arrays]) -> tuple[Fields, Fields]:

@@ -18,13 +18,12 @@ import jax
 import numpy as np
 from jax import lax
 
-from .._layout import Arrays, Fields, leading_shape, sizes, split_limits, with_infinities
+from .._layout import Arrays, Fields, Solve, leading_shape, sizes, split_limits, with_infinities
 from .._solution import Status
 from .._tableau.answer import UNSETTLED
 from .._tableau.program import FREE, PINNED
 from .._tableau.tolerances import PRESSED
 from . import leftovers
-from .soft_rows import Solve
 
 _OPTIMAL = int(Status.OPTIMAL)
 

@@ -6,12 +6,9 @@ linear one, swapping them changes the cost by a constant. Only limits and prices
 and not `G`.
 """
 
-from collections.abc import Callable
 from typing import Any
 
-from .._layout import Arrays, Fields, sizes, with_infinities
-
-Solve = Callable[[Arrays], Fields]
+from .._layout import Arrays, Fields, Solve, sizes, with_infinities
 
 _ABSENT = {
     "h_lower": -float("inf"),

@@ -30,6 +30,8 @@ from .program import PINNED, Program, is_held
 from .tableau import Tableau
 from .tolerances import FAR, Tolerances
 
+_SHARP = 100  # what a row may be off by, in multiples of `check`
+
 
 def is_sharp(program: Program, report: Report, tol: Tolerances) -> Array:
     """Whether the rows are met on the scale of their limits, and not merely on that of `x`."""
@@ -39,10 +41,16 @@ def is_sharp(program: Program, report: Report, tol: Tolerances) -> Array:
     blur = where(iota(len(blur)) < len(program.q), 0, blur)
 
     def met(excess: Array, limit: Array) -> Array:
-        return excess + blur <= 100 * tol.check * jnp.maximum(jnp.abs(limit), grain)
+        return excess + blur <= _SHARP * tol.check * jnp.maximum(jnp.abs(limit), grain)
 
     sharp = met(report.values - upper, upper) & met(lower - report.values, lower)
     return every(sharp if program.hard is None else sharp | ~program.hard)
+
+
+def _is_plainly_sharp(program: Program, report: Report, tol: Tolerances) -> Array:
+    """A stricter `is_sharp` that reads no row: `by_diagonal` leaves every entry below 2."""
+    blur = 2 * tol.eps * total(jnp.abs(report.point.x))
+    return largest(program.violations(report.values)) + blur <= _SHARP * tol.check * program.one
 
 
 def is_near(program: Program, basis: Array, report: Report, tol: Tolerances) -> Array:
@@ -56,9 +64,7 @@ def is_near(program: Program, basis: Array, report: Report, tol: Tolerances) -> 
             & (limits.input(basis) * basis.astype(w.dtype) >= FAR / 2 * program.one)
         )
         idle = w <= tol.check * (largest(w) + largest(program.q))
-        # No entry of a row reaches 2, and no grain is finer than `one`.
-        blur = 2 * tol.eps * total(jnp.abs(report.point.x))
-        plainly = largest(program.violations(report.values)) + blur <= 100 * tol.check * program.one
+        plainly = _is_plainly_sharp(program, report, tol)
         return unless(plainly, plainly, lambda: is_sharp(program, report, tol)) & ~some(far & idle)
 
     return when(largest(report.point.x) > 30 * program.one, examine, jnp.bool(True))
