@@ -129,6 +129,15 @@ def test_export_with_a_symbolic_batch_and_a_solution_as_result():
     assert list(solution.status) == [wolfe_jax.Status.OPTIMAL, wolfe_jax.Status.UNBOUNDED]
 
 
+def test_export_with_a_symbolic_batch_of_wide_matrices(rng):
+    problems, x = planted(rng, 3, 33, 2, 9)
+    (batch,) = jax.export.symbolic_shape("batch")
+    shapes = {k: jax.ShapeDtypeStruct((batch, *X.shape[1:]), X.dtype) for k, X in problems.items()}
+    function = jax.jit(lambda arrays: wolfe_jax.solve(**arrays, method="dual").x)
+    found = jax.export.export(function, platforms=["cpu"])(shapes).call(problems)
+    np.testing.assert_allclose(found, x, atol=1e-9)
+
+
 @pytest.mark.parametrize("rank", [5, 2])
 def test_a_shared_cost_under_varying_rows_gives_the_same_answers(rng, rank):
     problems = small_integers(rng, *SHAPE)

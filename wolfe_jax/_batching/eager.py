@@ -33,7 +33,7 @@ _LONGEST_ON_HOST = 8192
 _LENGTHS_IN_LOCKSTEP = 64, 512, 4096, 32_768
 _MOST_ENTRIES = 2**26  # of a piece on a device, which is a copy
 _ALIGNMENT = 64  # bytes; XLA uses host memory without a copy if it starts on such a boundary
-_ALIGNED_STEP = 16  # problems; so many of any shape end on one
+_ALIGNED_STEP = 16  # problems, whose floats then end on such a boundary
 _OF_NUMPY = np.ndarray, np.generic  # which are several times quicker to test for than `Array`
 
 

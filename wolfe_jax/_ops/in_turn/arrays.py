@@ -47,11 +47,11 @@ def one_hot(v: Array, index: Array) -> Array:
 
 
 def fetch(X: Array, index: Array) -> Array:
-    if X.ndim < 3 or X.shape[2] < _LONG_ROW:
+    is_symbolic = not isinstance(X.shape[0], int)  # which a routine cannot reshape
+    if X.ndim < 3 or X.shape[2] < _LONG_ROW or is_symbolic:
         return pick(X, index)
     # Memory is read ahead for a copy, but not for a transposition.
-    flat = X.reshape(X.shape[0], X.shape[1] * X.shape[2], 1)
-    return keep(pick(flat, index)).reshape(X.shape[1:])
+    return keep(pick(X.reshape(len(X), -1, 1), index)).reshape(X.shape[1:])
 
 
 def put(X: Array, index: Array, value: Array | float, axis: int = 0) -> Array:
