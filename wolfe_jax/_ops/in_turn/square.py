@@ -154,7 +154,7 @@ def subtract(stored: Array, products: Iterable[Product]) -> Array:
     products = list(products)
     for product in products:
         stored -= outer(*product, stored.shape)
-    return _in_one_pass(stored, 2 + 3 * len(products))
+    return _in_one_pass(stored, 2 + 3 * len(products)) if products else stored
 
 
 def _nested(stored: Array) -> Array:
