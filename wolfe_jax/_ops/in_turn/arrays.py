@@ -12,7 +12,7 @@ from ..elementary import iota, pick, where
 from ..staging import fori_loop
 from .hints import keep, nest, nesting_pays, reduce
 
-_LONG_ROW = 16
+_LONG_ROW = 16  # entries; a matrix with shorter rows is transposed nearly in the order of memory
 _WIDEST_PADDED = 64  # columns; beside more, a remainder costs less than the copy
 
 
@@ -107,7 +107,7 @@ def rescale(X: Array, rows: Array, columns: Array) -> Array:
 
 
 class Table(NamedTuple):
-    stored: Array  # in whole vectors, so that a product has no entry-by-entry remainder
+    stored: Array  # if narrow, in whole vectors, so that a product has no scalar remainder
 
     def times(self, v: Array, length: int) -> Array:
         return dot(v, self.stored)[:length]
