@@ -83,6 +83,20 @@ def test_no_fusion_is_given_an_operand_twice(length):
     np.testing.assert_array_equal(routine(v, -v), (v.sum(), -v.sum(), length))
 
 
+@pytest.mark.parametrize("length", [1, 2, 7])
+def test_short_reductions_of_vectors_whose_entries_repeat(length):
+    def program(v, s):
+        same, first = jnp.broadcast_to(s, v.shape), _ops.iota(length) < 1
+        vectors = v, same, same * v, _ops.where(first, v, s), _ops.where(first, s, 0), 0 * v + 2
+        vectors += (jnp.broadcast_to(v[-1], v.shape), _ops.extend(v[:1], length))
+        return [(_ops.largest(u), _ops.least(u), _ops.largest_index(u > 0)) for u in vectors]
+
+    arrays = np.linspace(3, -4, length), np.array(-1.5)
+    for options in ({}, dict(tuned=True), dict(briefly=True)):
+        found = staged("cpu", program, **options)(*arrays)
+        np.testing.assert_array_equal(found, staged("cuda", program)(*arrays))
+
+
 def test_a_routine_may_be_given_nothing_but_constants(rng):
     q, G, h = rng.standard_normal((200, 3)), rng.random((200, 5, 3)), 99 + rng.random((200, 5))
     solve = jax.jit(lambda: wolfe_jax.solve(np.eye(3), q, G, h, lb=-np.ones(3), method="dual"))

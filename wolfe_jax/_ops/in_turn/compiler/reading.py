@@ -1,19 +1,15 @@
 """From a jaxpr to a graph, in the few operations that `text` knows."""
 
-import functools
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jax.extend import core
 
-from .graph import VIEWS, Block, Shape, Value
+from .graph import Block, Shape, Value
+from .reductions import reduced
 
 _INDEX = np.dtype(np.int32)
-_UNROLLED, _LANES = range(12, 49), 4
-_BANDED, _BAND = range(33, 97), 24  # rows
-_MOST_UNROLLED = 200  # operations; LLVM would vectorise a longer sum across its terms, by gathers
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 _MARKS = {"reshard", "pvary"}  # which change nothing on one device
 _ENTRYWISE = {
@@ -145,11 +141,7 @@ def _operation(
         start = block.constant(params["start"], (), dtype)
         if not inputs[0].size:
             return spread(start)
-        if block.tuned and not shape and inputs[0].size in _UNROLLED:
-            return _by_lanes(block, inputs[0], start, params["op"])
-        if block.tuned and len(shape) == 1 and not params["axis"] and inputs[0].shape[0] in _BANDED:
-            return _by_bands(block, inputs[0], start, params["op"])
-        return block.kept(make("reduce", [inputs[0], start], (params["op"], params["axis"])))
+        return reduced(block, inputs[0], start, params["op"], params["axis"])
     if name == "dot_general":
         if not inputs[0].size:
             return block.constant(0, shape, dtype)
@@ -174,46 +166,6 @@ def _layer(block: Block, X: Value, axis: int, index: int) -> Value:
     detail = first, (*before, index + 1, *after), (1,) * len(first)
     layer = block.make("slice", [X], (*before, 1, *after), X.dtype, detail)
     return block.reshaped(layer, before + after)
-
-
-def _by_lanes(block: Block, v: Value, start: Value, op: str) -> Value:
-    """A reduction that LLVM would unroll into scalar code, in a form that it vectorises."""
-
-    def part(v: Value, first: int, end: int, shape: Shape) -> Value:
-        entries = block.make("slice", [v], (end - first,), v.dtype, ((first,), (end,), (1,)))
-        return block.reshaped(entries, shape)
-
-    whole = v.size - v.size % _LANES
-    if len(_computed_with(v)) * (whole // _LANES) > _MOST_UNROLLED:
-        v = block.kept(v)
-    rows = part(v, 0, whole, (whole // _LANES, _LANES))
-    folded = block.kept(block.make("reduce", [rows, start], (_LANES,), v.dtype, (op, 0)))
-    places = [(folded, i) for i in range(_LANES)] + [(v, i) for i in range(whole, v.size)]
-    entries = (part(source, i, i + 1, ()) for source, i in places)
-    return functools.reduce(lambda a, b: block.make(op, [a, b], (), v.dtype), entries)
-
-
-def _by_bands(block: Block, X: Value, start: Value, op: str) -> Value:
-    """A reduction down columns too long to unroll, which LLVM would vectorise by gathers."""
-    height, width, found = X.shape[0] or 0, X.shape[1], []
-    step = math.ceil(height / math.ceil(height / _BAND))
-    for top in range(0, height, step):
-        end = min(top + step, height)
-        detail = (top, 0), (end, width), (1, 1)
-        band = block.make("slice", [X], (end - top, width), X.dtype, detail)
-        found.append(block.kept(block.make("reduce", [band, start], (width,), X.dtype, (op, 0))))
-    return functools.reduce(lambda a, b: block.make(op, [a, b], (width,), X.dtype), found)
-
-
-def _computed_with(v: Value) -> set[Value]:
-    """The operations on each entry that a loop which reads `v` may have to do."""
-    found, waiting = set(), [v]
-    while waiting:
-        x = waiting.pop()
-        if x not in found and x.block and not x.stored and x.size >= v.size:
-            found.add(x)
-            waiting += x.operands
-    return {x for x in found if x.op not in VIEWS}
 
 
 def _joined(block: Block, parts: list[Value], axis: int, shape: Shape) -> Value:
