@@ -16,7 +16,7 @@ from wolfe_jax._batching import schedules
 from wolfe_jax._methods import first_stage
 from wolfe_jax._tableau.tolerances import tolerances
 
-from .helpers import BATCH, SHAPE, K, M, N, as_batch, by_reference, one, padded, solve
+from .helpers import BATCH, SHAPE, K, M, N, as_batch, by_reference, cast, one, padded, solve
 
 KINDS = {
     "definite": {},
@@ -195,6 +195,16 @@ def test_one_invalid_problem_leaves_the_others_bit_for_bit(rng, name, value):
     assert np.isnan(after.x[7]).all()
     for old, new in zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True):
         assert old[others].tobytes() == new[others].tobytes()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
+def test_a_bad_entry_is_found_anywhere_in_a_definite_or_singular_p(rng, dtype, value):
+    problems = cast(small_integers(rng, *SHAPE), dtype)
+    problems["P"][: N * N] += np.eye(N, dtype=dtype)
+    for index, P in enumerate(problems["P"]):
+        P.flat[index % P.size] = value
+    assert (solve(problems).status == Status.INVALID_INPUT).all()
 
 
 def test_extreme_values_end_and_are_never_falsely_optimal(rng):

@@ -38,6 +38,7 @@ class Opening(NamedTuple):
     start: Crash
     amplification: Array
     convex: Array
+    finite: Array
 
 
 class Cost(NamedTuple):
@@ -52,10 +53,10 @@ class Prepared(NamedTuple):
     matrices: Matrices
     rows: Table
     weights: Array  # one over the length of each row
-    finite: Array
     start: Crash
     amplification: Array
     convex: Array
+    finite: Array
     apart: Array | None
 
 
@@ -85,13 +86,15 @@ def prepare(arrays: Arrays, cost: Cost, tol: Tolerances) -> Prepared:
     matrices = matrices.copied(copies(arrays))
     rows, weights = tabulate(matrices.Ct), join(*matrices.per_copy(scaling.row_weights(matrices)))
     opening = cost.opening or _opening(arrays, matrices, tol)
-    return Prepared(matrices, rows, weights, finite, *opening, cost.apart)
+    opening = opening._replace(finite=opening.finite & finite)
+    return Prepared(matrices, rows, weights, *opening, cost.apart)
 
 
 def _opening(arrays: Arrays, matrices: Matrices, tol: Tolerances) -> Opening:
     start = crash.crash(matrices, tol)
     convex = convexity.is_convex(matrices, start, tol) if "P" in arrays else jnp.bool(True)
-    return Opening(start, crash.amplification(matrices, start, tol), convex)
+    amplification = crash.amplification(matrices, start, tol)
+    return Opening(start, amplification, convex, crash.is_finite(matrices, start))
 
 
 def slots(arrays: Arrays, n: int, m: int, k: int, giving: int | None = None) -> int:

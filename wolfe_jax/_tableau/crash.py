@@ -8,6 +8,7 @@ from jax import Array
 from .._ops import (
     Square,
     diagonal,
+    dot,
     extend,
     iota,
     join,
@@ -19,6 +20,7 @@ from .._ops import (
     some,
     square,
     total,
+    unless,
     when,
     where,
 )
@@ -114,6 +116,12 @@ def _signed(matrices: Matrices, S: Square, swept: Array) -> Crash:
     return Crash(
         S.rescaled(where(swept, 2 * one, 0), inputs, outputs), (swept != variable)[: n + m]
     )
+
+
+def is_finite(matrices: Matrices, start: Crash) -> Array:
+    """Whether `P` is. An infinity or a NaN would have kept the crash from freeing some variable."""
+    P, all_freed = matrices.P, ~some(start.held[: len(matrices.P)])
+    return unless(all_freed, all_freed, lambda: jnp.isfinite(total(dot(jnp.ones_like(P[0]), P))))
 
 
 def uncoupled(P: Array) -> Array:

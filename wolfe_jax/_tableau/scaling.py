@@ -46,7 +46,7 @@ def unscaled(arrays: Arrays, P: Array) -> Matrices:
 
 
 def by_diagonal(matrices: Matrices) -> tuple[Matrices, Array]:
-    """Give `P` a unit diagonal and the rows unit size. Also returns whether all is finite.
+    """Give `P` a unit diagonal and the rows unit size. Also returns whether the rows are finite.
 
     This takes one pass, and for a definite `P` the result does not depend on the caller's units.
     """
@@ -65,7 +65,7 @@ def by_diagonal(matrices: Matrices) -> tuple[Matrices, Array]:
     scaled = _apply(matrices, columns, power_of_two(sizes))._replace(
         empty=(sizes[:m] == 0, sizes[m:] == 0), balanced=~any_flat
     )
-    return scaled, jnp.isfinite(total(dot(jnp.ones_like(columns), scaled.P)) + largest(sizes))
+    return scaled, jnp.isfinite(largest(sizes))
 
 
 def row_weights(matrices: Matrices) -> Array:
