@@ -1,11 +1,13 @@
 """The CPU's schedule: one problem after another. Each stays in cache, and waits for no other."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
 from .._methods.jobs import Results
 from .._ops import in_turn as FORM  # noqa: N812
-from .._ops import pick, put, repeat, stage
+from .._ops import pick, put, repeat, stage, when
 from .._ops.form import current
 from .._ops.staging import fori_loop, while_loop
 from .._tableau.answer import UNSETTLED
@@ -21,7 +23,11 @@ def first_pass(batch: Batch) -> list[Array]:
         solve = batch.first_stage(batch.problem(jnp.int32(0)))
 
         def step(index: Array, results: list[Array]) -> list[Array]:
-            return _stored(results, index, solve(batch.problem(index)))
+            new: Any = solve(batch.problem(index))
+            if (usual := len(results) - batch.job.rare_results) == len(results):
+                return _stored(results, index, new)
+            rare = when(new[0] != 0, lambda old: _stored(old, index, new[usual:]), results[usual:])
+            return _stored(results[:usual], index, new[:usual]) + rare
 
         return fori_loop(jnp.int32(0), end, step, batch.zeros())
 

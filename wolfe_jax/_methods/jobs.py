@@ -33,6 +33,8 @@ class Job:
     has_second_stage = False
     """Whether `finish` is to be run where the first result, a status, is `UNSETTLED`."""
     few_need_it = True
+    rare_results = 0
+    """How many of the last results are zero whenever the first is."""
 
     def results(self, shapes: Shapes) -> Sequence[ShapeDtypeStruct]:
         raise NotImplementedError
@@ -76,6 +78,8 @@ class Job:
 
 
 class _Method(Job):
+    rare_results = 4  # the certificate
+
     def results(self, shapes: Shapes) -> Fields:
         return Fields.shapes(*sizes(shapes), shapes["q"].dtype)
 
