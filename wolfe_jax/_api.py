@@ -1,6 +1,7 @@
 """`solve`, `solve_least_squares` and `cold_basis`: arguments in, a `Solution` or a basis out."""
 
 import dataclasses
+import functools
 from typing import Any, Literal
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax import Array
 
 from . import _arguments, _dispatch
 from ._layout import sizes
-from ._methods.jobs import Auto, Dual, TwoPhase
+from ._methods.jobs import Auto, Dual, Job, TwoPhase
 from ._solution import Solution
 from ._tableau.program import AT_LOWER
 
@@ -147,11 +148,13 @@ def _solve(
     tol: Any,
 ) -> Solution:
     _check_combination(given | dict(priority=priority, warm_start=warm_start), method)
-    job = METHODS[method](
+    job = _job(
+        method,
         None if tol is None else _arguments.real_option("tol", tol, zero_allowed=False),
         None if max_iter is None else _arguments.count_option("max_iter", max_iter, 0),
     )
-    smoothing = _arguments.real_option("smoothing", smoothing, zero_allowed=True)
+    if type(smoothing) is not float or smoothing:
+        smoothing = _arguments.real_option("smoothing", smoothing, zero_allowed=True)
     arrays = _arguments.as_arrays(given, rows_in_tableau=method == "two_phase")
     if warm_start is not None:
         arrays["warm_start"] = _arguments.as_basis(warm_start, sum(sizes(arrays)))
@@ -160,6 +163,12 @@ def _solve(
     if any(levels):
         job = dataclasses.replace(job, giving=max(map(levels.count, set(levels) - {0})))
     return _dispatch.solve(arrays, _dispatch.Request(job, smoothing, levels if any(levels) else ()))
+
+
+@functools.lru_cache(maxsize=256)
+def _job(method: str, tol: float | None, max_iter: int | None) -> Job:
+    """The same object each time, which later caches find without comparing it."""
+    return METHODS[method](tol, max_iter)
 
 
 def _check_combination(given: dict[str, Any], method: Any) -> None:

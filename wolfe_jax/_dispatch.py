@@ -30,17 +30,22 @@ def solve(arrays: Arrays, request: Request) -> Solution:
         schedules.lockstep_is_asked_for()  # a bad setting is reported before anything is compiled
         f = _traced(arrays, request, sharding.of_batch(arrays))
     else:
-
-        def run(job: Job, arrays: Arrays) -> Fields:
-            return Fields(*eager.run(place, job, arrays))
-
-        with np.errstate(all="ignore"):
-            f = place.deliver(_through_forms(run, arrays, request, place.xp))
+        f = place.deliver(_at_once(place, arrays, request))
     point = f.x, f.objective, f.y, f.z, f.z_box
     proof = Certificate(f.ray, f.farkas_y, f.farkas_z, f.farkas_z_box)
     return Solution(
         *point, f.status, f.iterations, f.primal_residual, f.dual_residual, f.basis, proof
     )
+
+
+def _at_once(place: eager.Place, arrays: Arrays, request: Request) -> Fields:
+    def run(job: Job, arrays: Arrays) -> Fields:
+        return Fields._make(eager.run(place, job, arrays))
+
+    if not request.priority and soft_rows.are_plain(arrays):
+        return run(request.job, arrays)
+    with np.errstate(all="ignore"):
+        return _through_forms(run, arrays, request, place.xp)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))

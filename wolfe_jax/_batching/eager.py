@@ -35,6 +35,9 @@ _MOST_ENTRIES = 2**26  # of a piece on a device, which is a copy
 _ALIGNMENT = 64  # bytes; XLA uses host memory without a copy if it starts on such a boundary
 _ALIGNED_STEP = 16  # problems, whose floats then end on such a boundary
 _OF_NUMPY = np.ndarray, np.generic  # which are several times quicker to test for than `Array`
+_settings: Any = jax.config
+
+Solve = Callable[[Mapping[str, Any], Any], list[Array]]
 
 
 class Place(NamedTuple):
@@ -55,7 +58,7 @@ class Place(NamedTuple):
 
     def deliver(self, results: Any) -> Any:
         """As JAX arrays."""
-        if not any(isinstance(X, _OF_NUMPY) for X in results):
+        if not any(issubclass(kind, _OF_NUMPY) for kind in set(map(type, results))):
             return results
         return jax.device_put(results, self.device, may_alias=True)
 
@@ -73,47 +76,35 @@ def place_of(arrays: Mapping[str, Any]) -> Place | None:
     if len(devices) > 1 or not jax.sharding.get_abstract_mesh().empty or _probe.bind() is not _NOW:
         return None
     device = devices.pop() if devices else None
-    default = device or _setting("default_device") or jax.default_backend()
+    default = device or _settings.jax_default_device or jax.default_backend()
     platform = default if isinstance(default, str) else default.platform
     return Place(device, platform, schedules.for_platform(platform))
 
 
-def _setting(name: str) -> Any:
-    return getattr(jax.config, f"jax_{name}")
-
-
 def run(place: Place, job: Job, arrays: Mapping[str, Any]) -> list[Any]:
     """Apply `job` to a batch. The results may be NumPy arrays."""
-    shape, each = leading_shape(arrays), job.microseconds(arrays)
+    return _route(place, job, *[(name, X.shape) for name, X in arrays.items()])(arrays)
+
+
+@functools.lru_cache(maxsize=1024)
+def _route(place: Place, job: Job, *shapes: Any) -> Callable[[Mapping[str, Any]], list[Any]]:
+    forms = {name: jax.ShapeDtypeStruct(shape, float) for name, shape in shapes}
+    shape, each = leading_shape(forms), job.microseconds(forms)
     size = math.prod(shape)
     small = place.platform == "cpu" and size * each <= _SMALL_CALL
-    solve = functools.partial(_both_stages, place, job, small)
+    solve = _both_stages(job, place.schedule, small)
     if not shape or not size:
-        return solve(arrays, None)
+        return lambda arrays: solve(arrays, None)
     if not place.on_host:
-        return _on_device(solve, arrays, shape)
+        return lambda arrays: _on_device(solve, arrays, shape)
     length = max(1, min(int((_SMALL_CALL if small else _PIECE) / each), _LONGEST_ON_HOST))
     if not small and length >= _ALIGNED_STEP:
         length -= length % _ALIGNED_STEP
-    return _on_host(solve, arrays, shape, length, small)
-
-
-def _both_stages(place: Place, job: Job, small: bool, piece: Arrays, count: Any) -> list[Array]:
-    wide = place.schedule.has_float64
-    if _setting("enable_x64") != wide or _setting("disable_jit"):
-        with jax.enable_x64(wide), jax.disable_jit(False):
-            return _both_stages(place, job, small, piece, count)
-    first, second = _passes(job, place.schedule, small)
-    results, unsettled = first(piece, count)
-    # Reading the status also waits until the caller's memory has been read.
-    status = np.asarray(results[0] if unsettled is None else unsettled)
-    if job.has_second_stage and np.count_nonzero(status == UNSETTLED):
-        return jax.block_until_ready(second(piece, count, results))
-    return results
+    return lambda arrays: _on_host(solve, arrays, shape, length, small)
 
 
 @functools.lru_cache(maxsize=256)
-def _passes(job: Job, schedule: schedules.Schedule, small: bool) -> tuple[Any, ...]:
+def _both_stages(job: Job, schedule: schedules.Schedule, small: bool) -> Solve:
     def traced(arrays: Arrays) -> Any:
         return schedule.traced(small and job.entries(one_problem(arrays))[0] <= _LARGEST_BRIEF)
 
@@ -131,10 +122,20 @@ def _passes(job: Job, schedule: schedules.Schedule, small: bool) -> tuple[Any, .
             return batch.shaped(schedule.passes.second_pass(batch, batch.flattened(results)))
 
     options = {"xla_backend_optimization_level": 0} if small else None
-    return tuple(jax.jit(f, compiler_options=options) for f in (first_stage, second_stage))
+    first, second = (jax.jit(f, compiler_options=options) for f in (first_stage, second_stage))
 
+    def solve(piece: Mapping[str, Any], count: Any) -> list[Array]:
+        if _settings.jax_enable_x64 != schedule.has_float64 or _settings.jax_disable_jit:
+            with jax.enable_x64(schedule.has_float64), jax.disable_jit(False):
+                return solve(piece, count)
+        results, unsettled = first(piece, count)
+        # Reading the status also waits until the caller's memory has been read.
+        status = np.asarray(results[0] if unsettled is None else unsettled)
+        if job.has_second_stage and UNSETTLED in status:
+            return jax.block_until_ready(second(piece, count, results))
+        return results
 
-Solve = Callable[[Mapping[str, Any], Any], list[Array]]
+    return solve
 
 
 def _varying(arrays: Mapping[str, Any], shape: tuple[int, ...]) -> set[str]:
@@ -219,7 +220,8 @@ def _for_each(work: Callable[[int], None], items: range, workers: int) -> None:
             work(item)
         return
     # JAX's settings are per thread, and the others must not leave the CPU for a default GPU.
-    device = _setting("default_device") if jax.default_backend() == "cpu" else jax.devices("cpu")[0]
+    on_cpu_already = jax.default_backend() == "cpu"
+    device = _settings.jax_default_device if on_cpu_already else jax.devices("cpu")[0]
 
     def on_cpu(item: int) -> None:
         with jax.default_device(device):

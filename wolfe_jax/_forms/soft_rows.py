@@ -18,15 +18,22 @@ _ABSENT = {
 }
 
 
+def are_plain(arrays: Arrays) -> bool:
+    """Whether the solver takes these rows as they are."""
+    return ("penalty" in arrays) + ("quadratic_penalty" in arrays) + _are_two_sided(arrays) < 2
+
+
+def _are_two_sided(arrays: Arrays) -> bool:
+    return "h" in arrays and "h_lower" in arrays
+
+
 def solve(inner: Solve, arrays: Arrays, xp: Any) -> Fields:
     """`inner(arrays)`, for any soft rows. `xp` is NumPy or `jax.numpy`."""
-    prices = ("penalty" in arrays) + ("quadratic_penalty" in arrays)
-    two_sided = "h" in arrays and "h_lower" in arrays
-    if prices + two_sided < 2:
+    if are_plain(arrays):
         return inner(arrays)
     given = {name: xp.asarray(arrays[name]) for name in ("G", *_ABSENT) if name in arrays}
     rows = {name: given[name] for name in _ABSENT if name in given}
-    if two_sided:
+    if _are_two_sided(arrays):
         rows |= {name: v for name, v in with_infinities(given, xp).items()}
     copies, constant = _copies(rows, xp)
     fields = inner({**arrays, **_stacked(arrays, copies, xp)})
