@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._layout import Fields, split_limits
-from .._ops import choose, diagonal, dot, every, largest, some, total, when, where
+from .._ops import choose, diagonal, dot, every, largest, total, when, where
 from .._solution import Status
 from .check import Report
 from .program import Program, reciprocal
@@ -31,13 +31,14 @@ def screen(program: Program, finite: Array, convex: Array) -> Array:
     """The status of a problem that needs no pivot to get one."""
     matrices, q, (lower, upper, price), _ = program
     n, m, _ = matrices.sizes
-    crossed = lower > upper
-    sound = crossed | (lower <= upper)
+    # One for each pair of crossed limits, and NaN for bad input.
+    faults = where(lower <= upper, 0, where(lower > upper, jnp.ones_like(lower), jnp.nan))
     for weight in (price, matrices.give):
         if weight is not None:
-            sound &= weight >= 0
-    valid = finite & every(jnp.isfinite(q)) & every(jnp.isfinite(upper[n : n + m])) & every(sound)
-    status = where(some(crossed), Status.INFEASIBLE, UNSETTLED)
+            faults = where(weight >= 0, faults, jnp.nan)
+    crossed = total(faults)
+    valid = finite & every(jnp.isfinite(q)) & every(jnp.isfinite(upper[n : n + m])) & (crossed >= 0)
+    status = where(crossed > 0, Status.INFEASIBLE, UNSETTLED)
     return where(valid, where(convex, status, Status.NONCONVEX), Status.INVALID_INPUT)
 
 

@@ -106,16 +106,17 @@ def spill(size: Array, unit: Array, program: Program, share: Array | float) -> A
 
 def is_origin(program: Program, basis: Array, x: Array, tol: Tolerances) -> Array:
     """Whether `x` is nothing but round-off in what pulls on it. No relative test could pass it."""
-    pull, fixed = largest(program.q), is_held(basis)
-    if (give := program.matrices.give) is not None:
-        pull += largest(where(fixed & (give > 0), program.limits.input(basis), 0))
-        fixed &= give == 0
-    negligible = largest(x) <= tol.check * jnp.minimum(tol.spill * pull, program.one)
-    return when(
-        negligible,
-        lambda _: largest(where(fixed, program.limits.input(basis), 0)) == 0,
-        jnp.bool(False),
-    )
+    give, one = program.matrices.give, program.one
+
+    def examine(_: Array) -> Array:
+        pull, held_at = largest(program.q), where(is_held(basis), program.limits.input(basis), 0)
+        if give is not None:
+            pull += largest(where(give > 0, held_at, 0))
+            held_at = where(give == 0, held_at, 0)
+        return (reach <= tol.check * (tol.spill * pull)) & (largest(held_at) == 0)
+
+    reach = largest(x)
+    return when(reach <= tol.check * one, examine, jnp.bool(False))
 
 
 def verify(

@@ -37,13 +37,18 @@ class Matrices(NamedTuple):
     P: Array  # (n, n), symmetric
     Ct: Array  # (n, m + k / copies): the rows of A and G as columns
     unit: Array  # (n + m + k,): the caller's value is r * unit, and multiplier w / unit
-    empty: tuple[Array, Array]  # which rows of A and of G are all zero
+    row_sizes: tuple[Array, Array]  # of A and of G, in any units
     balanced: Array  # whether the scaling is free of the caller's units
     give: Array | None = None  # (n + m + k,); None if no row gives
 
     @property
     def sizes(self) -> tuple[int, int, int]:
-        return len(self.P), len(self.empty[0]), len(self.empty[1])
+        return len(self.P), len(self.row_sizes[0]), len(self.row_sizes[1])
+
+    @property
+    def empty(self) -> tuple[Array, Array]:
+        """Which rows of `A` and of `G` are all zero."""
+        return self.row_sizes[0] == 0, self.row_sizes[1] == 0
 
     @property
     def copies(self) -> int:
@@ -52,9 +57,9 @@ class Matrices(NamedTuple):
         return k // (self.Ct.shape[1] - m) if k else 1
 
     def copied(self, copies: int) -> "Matrices":
-        (n, m, _), (of_A, of_G) = self.sizes, self.empty
+        (n, m, _), (of_A, of_G) = self.sizes, self.row_sizes
         unit = join(self.unit, *[self.unit[n + m :]] * (copies - 1))
-        return self._replace(unit=unit, empty=(of_A, join(*[of_G] * copies)))
+        return self._replace(unit=unit, row_sizes=(of_A, join(*[of_G] * copies)))
 
     def per_copy(self, v: Array) -> list[Array]:
         """A vector over the columns of `Ct`, as the parts of one over all rows."""

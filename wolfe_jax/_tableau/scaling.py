@@ -41,8 +41,8 @@ def curvature_matrix(arrays: Arrays) -> Array:
 def unscaled(arrays: Arrays, P: Array) -> Matrices:
     """The caller's matrices, with absent blocks filled in."""
     A, G = (arrays.get(name, P[:0]) for name in "AG")
-    unit, empty = jnp.ones(len(P) + len(A) + len(G), P.dtype), (largest(M, 1) == 0 for M in (A, G))
-    return Matrices(P, rows_as_columns([A, G]), unit, (next(empty), next(empty)), jnp.bool(False))
+    unit, sizes = jnp.ones(len(P) + len(A) + len(G), P.dtype), (largest(A, 1), largest(G, 1))
+    return Matrices(P, rows_as_columns([A, G]), unit, sizes, jnp.bool(False))
 
 
 def by_diagonal(matrices: Matrices) -> tuple[Matrices, Array]:
@@ -63,7 +63,7 @@ def by_diagonal(matrices: Matrices) -> tuple[Matrices, Array]:
         columns = when(any_flat, flat_ones_from_rows, columns)
     sizes, m = _row_sizes(Ct, columns), matrices.sizes[1]
     scaled = _apply(matrices, columns, power_of_two(sizes))._replace(
-        empty=(sizes[:m] == 0, sizes[m:] == 0), balanced=~any_flat
+        row_sizes=(sizes[:m], sizes[m:]), balanced=~any_flat
     )
     return scaled, jnp.isfinite(largest(sizes))
 
