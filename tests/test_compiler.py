@@ -83,7 +83,7 @@ def test_no_fusion_is_given_an_operand_twice(length):
     np.testing.assert_array_equal(routine(v, -v), (v.sum(), -v.sum(), length))
 
 
-@pytest.mark.parametrize("length", [1, 2, 7])
+@pytest.mark.parametrize("length", [1, 2, 7, 12, 19])
 def test_short_reductions_of_vectors_whose_entries_repeat(length):
     def program(v, s):
         same, first = jnp.broadcast_to(s, v.shape), _ops.iota(length) < 1

@@ -27,7 +27,7 @@ _MOST_SELECTED = 100  # entries; a write to a longer array is worth a store of i
 
 
 def stage(work: Callable[[], Tree], tuned: bool = False) -> Tree:
-    return compiler.stage(work, nested=False)
+    return compiler.stage(work, optimised=False)
 
 
 def when(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:

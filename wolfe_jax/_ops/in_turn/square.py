@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..arrays import largest_index
 from ..elementary import iota, outer, pick, where
 from ..form import Block, Product, Tree
 from ..staging import fori_loop, while_loop
@@ -179,9 +180,8 @@ def _times_span(stored: Array, v: Array, count: int) -> Array:
 
     A slice of `stored` would be a copy.
     """
-    used, index = v[:count] != 0, iota(count)
-    first = reduce(where(used, index, count), 0, lax.min, count)
-    end = reduce(where(used, index + 1, 0), 0, lax.max, 0)
+    used = v[:count] != 0
+    first, last = reduce(where(used, iota(count), count), 0, lax.min, count), largest_index(used)
 
     def add_rows(state: tuple[Array, Array]) -> tuple[Array, Array]:
         start, product = state
@@ -189,7 +189,7 @@ def _times_span(stored: Array, v: Array, count: int) -> Array:
             product += pick(v, start + offset) * pick(stored, start + offset)
         return start + _BACKLOG, product
 
-    return while_loop(lambda state: state[0] < end, add_rows, (first, jnp.zeros_like(v)))[1]
+    return while_loop(lambda state: state[0] <= last, add_rows, (first, jnp.zeros_like(v)))[1]
 
 
 def _without_backlog(stored: Array) -> Square:

@@ -54,8 +54,11 @@ class Value:
 class Block:
     """The body of the routine, of a loop, of a loop's test or of a branch."""
 
-    def __init__(self, outer: "Block | None", tuned: bool, hoists: bool = False) -> None:
+    def __init__(
+        self, outer: "Block | None", tuned: bool, hoists: bool = False, optimised: bool = True
+    ) -> None:
         self.outer = outer
+        self.optimised: bool = outer.optimised if outer else optimised  # by LLVM
         self.tuned = tuned  # whether speed is worth more code
         self.hoists = hoists  # whether work that needs nothing of this block goes to the outer one
         self.depth: int = outer.depth + 1 if outer else 0

@@ -25,8 +25,8 @@ class Loop:
 
 
 class Plan:
-    def __init__(self, routine: Block, live: set[Any], nested: bool) -> None:
-        self.live, self._tuned, self._nested = live, routine.tuned, nested
+    def __init__(self, routine: Block, live: set[Any]) -> None:
+        self.live, self._tuned, self._nested = live, routine.tuned, routine.optimised
         self.loops: dict[Block, list[Loop]] = {}
         self.loop_of: dict[Value, Loop] = {}
         self.read: set[Value] = {v.base for v in routine.results}

@@ -38,8 +38,8 @@ class UnknownOperationError(Exception):
 class Reader:
     """`arguments` collects the arrays that the routine takes, one for each of its parameters."""
 
-    def __init__(self, tuned: bool) -> None:
-        self.routine = Block(None, tuned)
+    def __init__(self, tuned: bool, optimised: bool) -> None:
+        self.routine = Block(None, tuned, optimised=optimised)
         self.arguments: list[Any] = []
 
     def read(self, closed: Any, inputs: Sequence[Value], block: Block) -> list[Value]:

@@ -1,4 +1,8 @@
-"""A reduction, in the form that compiles best for its length."""
+"""A reduction, in the form that compiles best for its length.
+
+Each call of a program sets up three buffers for each reduction in it, however rarely that is
+reached. So a short sum becomes a product (in `fusion`), and a short maximum a chain of pairs.
+"""
 
 import functools
 import math
@@ -12,11 +16,11 @@ _MOST_UNROLLED = 200  # operations; LLVM would vectorise a longer sum across its
 
 
 def reduced(block: Block, X: Value, start: Value, op: str, axis: int) -> Value:
-    is_vector = len(X.shape) == 1
-    if is_vector and op != "add" and X.size < _UNROLLED.start:
-        # Each call of a program sets up three buffers for each reduction in it, even a rare one.
+    """`start` must change nothing when it is combined with any entry."""
+    if len(X.shape) == 1 and X.size < _UNROLLED.start and op != "add":
         return _chained(block, op, [start, *(_part(block, X, i, ()) for i in range(X.size))])
-    if block.tuned and is_vector and X.size in _UNROLLED:
+    by_lanes = block.tuned or (block.optimised and op != "add")
+    if len(X.shape) == 1 and X.size in _UNROLLED and by_lanes:
         return _by_lanes(block, X, start, op)
     if block.tuned and len(X.shape) == 2 and not axis and X.shape[0] in _BANDED:
         return _by_bands(block, X, start, op)
@@ -43,7 +47,11 @@ def _by_lanes(block: Block, v: Value, start: Value, op: str) -> Value:
     rows = v.size // _LANES
     if len(_computed_with(v)) * rows > _MOST_UNROLLED:
         v = block.kept(v)
-    folded = _as_loop(block, _part(block, v, 0, (rows, _LANES)), start, op)
+    if op == "add":
+        folded = _as_loop(block, _part(block, v, 0, (rows, _LANES)), start, op)
+    else:
+        parts = (_part(block, v, _LANES * row, (_LANES,)) for row in range(rows))
+        folded = block.kept(_chained(block, op, parts))
     places = [(folded, i) for i in range(_LANES)] + [(v, i) for i in range(rows * _LANES, v.size)]
     return _chained(block, op, (_part(block, source, i, ()) for source, i in places))
 

@@ -29,17 +29,17 @@ _UNKNOWN = (
 )
 
 
-def stage(work: Callable[[], Tree], tuned: bool = False, nested: bool = True) -> Tree:
+def stage(work: Callable[[], Tree], tuned: bool = False, optimised: bool = True) -> Tree:
     """`work()` as one routine, which is what XLA makes by itself of tiny loops.
 
     Dispatching each small operation on its own would cost ten times what it computes. Compile time
     grows faster than a routine's length, so a long job is several. They do not nest, and `work`
     may use only the operations of this package and those that act entry by entry. A `tuned`
-    routine runs a little faster, and compiles a little longer. `nested` vectors pay only in
-    optimised code.
+    routine runs a little faster, and compiles a little longer. One that LLVM will not have
+    `optimised` is kept short.
     """
     traced, shapes = jax.make_jaxpr(jax.disable_jit()(work), return_shape=True)()
-    reader, avals = Reader(tuned), traced.out_avals
+    reader, avals = Reader(tuned, optimised), traced.out_avals
     try:
         block = reader.filled(reader.routine, traced, [])
     except UnknownOperationError as error:
@@ -56,7 +56,7 @@ def stage(work: Callable[[], Tree], tuned: bool = False, nested: bool = True) ->
     arguments = hide(lax.create_token(), list(used.values()))
     arguments = set_xla_metadata(arguments, inlineable="false")
     wanted = tuple(aval for aval, empty in zip(avals, is_empty, strict=True) if not empty)
-    plan = Plan(block, live, nested)
+    plan = Plan(block, live)
     found = iter(_routine.bind(*arguments, block=block, used=tuple(used), plan=plan, out=wanted))
     results = [
         jnp.zeros(aval.shape, aval.dtype) if empty else next(found)
