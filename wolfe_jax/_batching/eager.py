@@ -199,13 +199,13 @@ def _cut(
     if len(part) == length:
         return part
     whole = _aligned((length, *core), X.dtype)
-    whole[:count] = part[:count]
+    whole[:count], whole[count:] = part[:count], 0
     return whole
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     size = math.prod(shape) * dtype.itemsize
-    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    memory = np.empty(size + _ALIGNMENT, np.uint8)  # to clear it would keep the other cores waiting
     start = -memory.ctypes.data % _ALIGNMENT
     return memory[start : start + size].view(dtype).reshape(shape)
 

@@ -17,21 +17,22 @@ __all__ = ["FORM", "first_pass", "second_pass"]
 
 
 def first_pass(batch: Batch) -> list[Array]:
-    end = batch.end()
+    end, tuned = batch.end(), batch.tuned and batch.size != 1
+    rare = batch.job.rare_results if tuned else 0
 
     def work() -> list[Array]:
         solve = batch.first_stage(batch.problem(jnp.int32(0)))
 
         def step(index: Array, results: list[Array]) -> list[Array]:
             new: Any = solve(batch.problem(index))
-            if (usual := len(results) - batch.job.rare_results) == len(results):
+            if not rare:
                 return _stored(results, index, new)
-            rare = when(new[0] != 0, lambda old: _stored(old, index, new[usual:]), results[usual:])
-            return _stored(results[:usual], index, new[:usual]) + rare
+            last = when(new[0] != 0, lambda old: _stored(old, index, new[-rare:]), results[-rare:])
+            return _stored(results[:-rare], index, new[:-rare]) + last
 
         return fori_loop(jnp.int32(0), end, step, batch.zeros())
 
-    return current().stage(work, batch.tuned and batch.size != 1)
+    return current().stage(work, tuned)
 
 
 def second_pass(batch: Batch, results: list[Array]) -> list[Array]:
