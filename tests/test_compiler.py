@@ -97,6 +97,13 @@ def test_short_reductions_of_vectors_whose_entries_repeat(length):
         np.testing.assert_array_equal(found, staged("cuda", program)(*arrays))
 
 
+@pytest.mark.parametrize("length", [5, 48])
+def test_short_vectors_need_no_reduction(length):
+    routine = staged("cpu", lambda v: (_ops.best(v), _ops.least(v), _ops.total(v)))
+    assert " reduce(" not in routine.lower(np.ones(length)).as_text("hlo")
+    assert " reduce(" in routine.lower(np.ones(length + 48)).as_text("hlo")
+
+
 def test_a_routine_may_be_given_nothing_but_constants(rng):
     q, G, h = rng.standard_normal((200, 3)), rng.random((200, 5, 3)), 99 + rng.random((200, 5))
     solve = jax.jit(lambda: wolfe_jax.solve(np.eye(3), q, G, h, lb=-np.ones(3), method="dual"))

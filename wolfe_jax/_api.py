@@ -147,7 +147,10 @@ def _solve(
     max_iter: Any,
     tol: Any,
 ) -> Solution:
-    _check_combination(given | dict(priority=priority, warm_start=warm_start), method)
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f'method is {method!r}; expected "auto", "dual" or "two_phase"')
+    if method == "two_phase" or priority is not None:
+        _check_combination(given | dict(priority=priority, warm_start=warm_start), method)
     job = _job(
         method,
         None if tol is None else _arguments.real_option("tol", tol, zero_allowed=False),
@@ -171,9 +174,7 @@ def _job(method: str, tol: float | None, max_iter: int | None) -> Job:
     return METHODS[method](tol, max_iter)
 
 
-def _check_combination(given: dict[str, Any], method: Any) -> None:
-    if not isinstance(method, str) or method not in METHODS:
-        raise ValueError(f'method is {method!r}; expected "auto", "dual" or "two_phase"')
+def _check_combination(given: dict[str, Any], method: str) -> None:
     for name in ("penalty", "quadratic_penalty", "priority", "warm_start"):
         if given[name] is None:
             continue

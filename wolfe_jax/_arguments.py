@@ -67,19 +67,18 @@ def as_arrays(
     Nothing is moved to a device. `rows_in_tableau` applies the size limit of a method whose tableau
     grows with the rows; `any_precision` allows float64 whatever JAX's setting.
     """
-    arrays = {name: _as_array(name, value) for name, value in given.items() if value is not None}
-    kinds = tuple([_kind(name, given[name], X) for name, X in arrays.items()])
+    arrays, kinds = {}, []
+    for name, value in given.items():
+        if value is not None:
+            X = arrays[name] = _as_array(name, value)
+            is_typed = hasattr(value, "dtype") and not getattr(value, "weak_type", False)
+            kinds.append((name, X.shape, X.dtype, is_typed))
     widest = _FLOATS[1] if any_precision else jax.dtypes.canonicalize_dtype(_FLOATS[1])
-    dtype, shapes, is_ready = _conversion(kinds, "R" in given, rows_in_tableau, widest)
+    dtype, shapes, is_ready = _conversion(tuple(kinds), "R" in given, rows_in_tableau, widest)
     if is_ready:
         return arrays
     arrays.setdefault("q", np.zeros((), dtype))
     return {name: _converted(name, arrays[name], shape, dtype) for name, shape in shapes}
-
-
-def _kind(name: str, given: Any, X: Any) -> _Kind:
-    is_typed = hasattr(given, "dtype") and not getattr(given, "weak_type", False)
-    return name, X.shape, X.dtype, is_typed
 
 
 @functools.lru_cache(maxsize=1024)
