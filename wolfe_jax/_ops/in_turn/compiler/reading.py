@@ -78,9 +78,9 @@ class Reader:
                 else block.constant(0, _shape(v.aval), v.aval.dtype)
                 for number, v in enumerate(eqn.outvars)
             ]
-        shape, dtype = _shape(eqn.outvars[0].aval), eqn.outvars[0].aval.dtype
-        if name == "unstack":
+        if name == "unstack":  # which has no results for an empty axis
             return [_layer(block, inputs[0], params["axis"], i) for i in range(len(eqn.outvars))]
+        shape, dtype = _shape(eqn.outvars[0].aval), eqn.outvars[0].aval.dtype
         if name == "dim_as_value" or (name == "broadcast_in_dim" and None in shape):
             # What needs a symbolic length is made outside.
             return [self._given(eqn.primitive.bind(*(v.val for v in eqn.invars), **params))]
