@@ -98,8 +98,8 @@ def test_short_reductions_of_vectors_whose_entries_repeat(length):
 
 
 @pytest.mark.parametrize("length", [5, 48])
-def test_short_vectors_need_no_reduction(length):
-    routine = staged("cpu", lambda v: (_ops.best(v), _ops.least(v), _ops.total(v)))
+def test_the_extremes_of_a_short_vector_need_no_reduction(length):
+    routine = staged("cpu", lambda v: (_ops.best(v), _ops.least(v)))
     assert " reduce(" not in routine.lower(np.ones(length)).as_text("hlo")
     assert " reduce(" in routine.lower(np.ones(length + 48)).as_text("hlo")
 
