@@ -17,10 +17,10 @@ _MOST_UNROLLED = 200  # operations; LLVM would vectorise a longer sum across its
 
 def reduced(block: Block, X: Value, start: Value, op: str, axis: int) -> Value:
     """`start` must change nothing when it is combined with any entry."""
-    if len(X.shape) == 1 and X.size < _UNROLLED.start and op != "add":
+    chains = block.optimised and op != "add"  # they would add a tenth to a brief compilation
+    if len(X.shape) == 1 and X.size < _UNROLLED.start and chains:
         return _chained(block, op, [start, *(_part(block, X, i, ()) for i in range(X.size))])
-    by_lanes = block.tuned or (block.optimised and op != "add")
-    if len(X.shape) == 1 and X.size in _UNROLLED and by_lanes:
+    if len(X.shape) == 1 and X.size in _UNROLLED and (chains or block.tuned):
         return _by_lanes(block, X, start, op)
     if block.tuned and len(X.shape) == 2 and not axis and X.shape[0] in _BANDED:
         return _by_bands(block, X, start, op)
