@@ -14,9 +14,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._ops import best, join, pick, settle, shortcut, where
+from .._ops import best_number, join, larger, pick, settle, shortcut, where
 from .._tableau import tableau as tb
-from .._tableau.program import is_held
+from .._tableau.program import FREE, is_held
 from .._tableau.tableau import EMPTY, Entry
 from .dual_moves import Approach, Choice, Position, Setting, hold, move
 from .values import variables
@@ -69,13 +69,13 @@ def price(setting: Setting, at: Position) -> Choice:
     n, m, k = matrices.sizes
     excess, margin = at.values.excess, setting.margin
     first = float(jnp.finfo(excess.dtype).max) ** 0.5
-    misplaced = where(excess > margin.multiplier, first + first * excess, 0)
-    worst, position = best(where(at.tableau.held, misplaced, excess))
-    is_misplaced, limit = worst >= first / 2, position
+    misplaced = first * excess - first * margin.multiplier
+    worst, position = best_number(where(at.tableau.held, misplaced, excess))
+    is_misplaced, limit = (worst > 0) & (pick(at.tableau.sign, position) > 0), position
     if k:
         rows = setting.rows.times(x, matrices.Ct.shape[1])
-        worst_row, row = best(_violations(setting, at, join(*matrices.per_copy(rows))))
-        limit, worst = where(worst_row > worst, row + n, limit), jnp.maximum(worst, worst_row)
+        worst_row, row = best_number(_violations(setting, at, join(*matrices.per_copy(rows))))
+        limit, worst = where(worst_row > worst, row + n, limit), larger(worst_row, worst)
 
     limit = where(~is_misplaced & (worst > margin.value * at.size), limit, EMPTY)
     fresh, allowed = at.pressing == EMPTY, at.pivots < setting.most_pivots
@@ -93,8 +93,9 @@ def _violations(setting: Setting, at: Position, rows: Array) -> Array:
     bottom, top = limits.part(of_rows).value_interval(state)
     excess = rows - top
     if setting.two_sided or limits.price is not None:
-        excess = where(rows < bottom, bottom - rows, excess)
-    return where(is_held(state), 0, excess * setting.weights)
+        excess = larger(bottom - rows, excess)
+    held = state != FREE if limits.price is None else is_held(state)
+    return where(held, 0, excess * setting.weights)
 
 
 def entering_column(setting: Setting, at: Position, choice: Choice) -> Entry:
@@ -112,10 +113,10 @@ def ratio_test(setting: Setting, at: Position, choice: Choice, entry: Entry) -> 
     gap = choice.value - own.input(state + step)
 
     # The multiplier that nears an end of its interval at the highest rate blocks first.
-    falling = entry.column * step.astype(gap.dtype)
-    distance = where(falling > 0, values.outputs - values.low, values.high - values.outputs)
-    speed = where(at.tableau.held & (jnp.abs(falling) > setting.tol.pivot), jnp.abs(falling), 0)
-    rate, blocker = best(speed / (jnp.abs(distance) + setting.margin.multiplier))
+    end = where(entry.column * step.astype(gap.dtype) > 0, values.low, values.high)
+    speed = jnp.abs(entry.column) * at.tableau.sign
+    speed = where(speed > setting.tol.pivot, speed, 0)
+    rate, blocker = best_number(speed / (jnp.abs(values.outputs - end) + setting.margin.multiplier))
 
     pressed, capped = limit != EMPTY, jnp.bool(False)
     if own.price is not None:

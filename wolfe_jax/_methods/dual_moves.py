@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._ops import Table, pick, put_if, where
+from .._ops import Table, larger, pick, put_if, where
 from .._tableau import tableau as tb
 from .._tableau.program import AT_LOWER, AT_UPPER, Program, next_state
 from .._tableau.tableau import EMPTY, Entry, Tableau
@@ -81,7 +81,7 @@ def hold(setting: Setting, at: Position, way: Approach) -> Position:
     entry, state = way.entry, way.state + way.step
     values = after_hold(setting.program, at.values, entry, way.gap, way.state, state)
     tableau = tb.hold_one(at.tableau, entry, state, setting.resident)
-    size = jnp.maximum(at.size, jnp.abs(pick(values.inputs, entry.position)))
+    size = larger(at.size, jnp.abs(pick(values.inputs, entry.position)))
     return Position(tableau, values, size, jnp.int32(EMPTY), at.pivots + 1)
 
 
@@ -100,7 +100,7 @@ def move(setting: Setting, at: Position, way: Approach, choice: Choice) -> Posit
     return Position(
         tableau._replace(basis=put_if(tableau.basis, crossing, crossed)),
         values,
-        jnp.maximum(at.size, jnp.abs(new_input)),
+        larger(at.size, jnp.abs(new_input)),
         where(holds | way.capped, EMPTY, choice.violated),
         at.pivots + (holds | releases | (crossing != EMPTY)).astype(jnp.int32),
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from .._ops import clip, extend, head, one_hot, put, where
+from .._ops import clip, extend, head, larger, one_hot, put, where
 from .._tableau import tableau as tb
 from .._tableau.crash import Crash
 from .._tableau.program import Program, is_held
@@ -21,7 +21,7 @@ class Values(NamedTuple):
     @property
     def excess(self) -> Array:
         """How far each output is out of its interval; negative inside."""
-        return where(self.outputs < self.low, self.low - self.outputs, self.outputs - self.high)
+        return larger(self.low - self.outputs, self.outputs - self.high)
 
 
 def variables(program: Program, tableau: Tableau, values: Values) -> Array:

@@ -7,6 +7,7 @@ while it traces a job. Small calls on a CPU mix the two, in `in_turn.brief`.
 
 from .arrays import (
     best,
+    best_number,
     diagonal,
     dot,
     every,
@@ -41,12 +42,12 @@ from .control import (
     unless,
     when,
 )
-from .elementary import choose, clip, iota, pick, take, where
+from .elementary import choose, clip, iota, larger, pick, take, where
 from .form import Square, Table, widest
 
 __all__ = [
-    "Square", "Table", "best", "choose", "clip", "count_up", "diagonal", "dot", "either", "every",
-    "extend", "fetch", "for_both", "gram", "head", "iota", "join", "largest", "largest_index",
+    "Square", "Table", "best", "best_number", "choose", "clip", "count_up", "diagonal", "dot", "either", "every",
+    "extend", "fetch", "for_both", "gram", "head", "iota", "join", "larger", "largest", "largest_index",
     "least", "one_hot", "pick", "put", "put_if", "rarely", "repeat", "rescale", "rows_as_columns",
     "settle", "shortcut", "some", "spread", "square", "stage", "tabulate", "take", "total",
     "unless", "when", "where", "widest",

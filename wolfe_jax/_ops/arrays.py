@@ -38,13 +38,19 @@ def every(mask: Array) -> Array:
 
 
 def best(score: Array) -> tuple[Array, Array]:
-    """The largest positive score (zero if there is none), and its first index. NaN is none.
+    """The largest positive score (zero if there is none), and its first index. NaN is none."""
+    return best_number(where(score > 0, score, 0))
+
+
+def best_number(score: Array) -> tuple[Array, Array]:
+    """`best`, except that a NaN may win.
 
     The index rides in the last bits of the score, so one integer maximum finds both.
     """
-    bits = _bits(where(score > 0, score, 0))
+    bits = _bits(score)
     mask = (1 << max(len(score) - 1, 1).bit_length()) - 1
     key = current().reduce((bits | mask) - lax.iota(bits.dtype, len(bits)), 0, lax.max, 0)
+    key = lax.max(key, lax.full_like(key, mask))
     return lax.bitcast_convert_type(key & ~mask, score.dtype), (~key & mask).astype(jnp.int32)
 
 

@@ -42,6 +42,11 @@ def _expand(X: Any, shape: tuple[int, ...]) -> Array:
     return lax.broadcast_in_dim(X, shape, tuple(range(len(shape) - X.ndim, len(shape))))
 
 
+def larger(a: Array, b: Array) -> Array:
+    """`b` if either is NaN, which takes one instruction where `jnp.maximum` takes four."""
+    return where(a > b, a, b)
+
+
 def clip(v: Array, low: Array, high: Array) -> Array:
     return where(v < low, low, where(v > high, high, v))
 
