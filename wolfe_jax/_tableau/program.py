@@ -24,7 +24,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._layout import NO_LIMIT, Arrays, is_absent
-from .._ops import dot, iota, join, largest, least, pick, some, when, where
+from .._ops import dot, iota, join, larger, largest, least, pick, some, when, where
 from .tolerances import FAR, Tolerances
 
 FREE = 0
@@ -119,8 +119,7 @@ class Limits(NamedTuple):
 
     def excess(self, values: Array) -> Array:
         """How far these values are outside."""
-        lower, upper = self.lower, self.upper
-        return where(values < lower, lower - values, where(values > upper, values - upper, 0))
+        return larger(larger(self.lower - values, values - self.upper), 0)
 
     @property
     def equalities(self) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..elementary import iota, pick, where
-from ..staging import fori_loop
+from ..staging import fori_loop, while_loop
 from .hints import keep, nest, nesting_pays, reduce
 
 _LONG_ROW = 16  # entries; a matrix with shorter rows is transposed nearly in the order of memory
@@ -51,7 +51,8 @@ def fetch(X: Array, index: Array) -> Array:
     if X.ndim < 3 or X.shape[2] < _LONG_ROW or is_symbolic:
         return pick(X, index)
     # Memory is read ahead for a copy, but not for a transposition.
-    return keep(pick(X.reshape(len(X), -1, 1), index)).reshape(X.shape[1:])
+    nested = X.reshape(len(X), -1, 1) if X.shape[2] % lanes(X) else nest(X)
+    return keep(pick(nested, index)).reshape(X.shape[1:])
 
 
 def put(X: Array, index: Array, value: Array | float, axis: int = 0) -> Array:
@@ -68,7 +69,7 @@ def spread(v: Array, indices: Array, values: Array) -> Array:
     def place(number: Array, v: Array) -> Array:
         return put_if(v, pick(indices, number), pick(values, number))
 
-    return fori_loop(jnp.int32(0), jnp.int32(len(indices)), place, v)
+    return while_loop(lambda s: s[0] < len(indices), lambda s: (s[0] + 1, place(*s)), (jnp.int32(0), v))[1]
 
 
 def join(parts: Sequence[Array]) -> Array:
