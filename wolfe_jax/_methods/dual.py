@@ -69,7 +69,7 @@ def price(setting: Setting, at: Position) -> Choice:
     n, m, k = matrices.sizes
     excess, margin = at.values.excess, setting.margin
     first = float(jnp.finfo(excess.dtype).max) ** 0.5
-    misplaced = first * excess - first * margin.multiplier
+    misplaced = first * (excess - margin.multiplier)
     worst, position = best_number(where(at.tableau.held, misplaced, excess))
     is_misplaced, limit = (worst > 0) & (pick(at.tableau.sign, position) > 0), position
     if k:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..elementary import iota, pick, where
-from ..staging import fori_loop, while_loop
+from ..staging import fori_loop
 from .hints import keep, nest, nesting_pays, reduce
 
 _LONG_ROW = 16  # entries; a matrix with shorter rows is transposed nearly in the order of memory
@@ -69,7 +69,7 @@ def spread(v: Array, indices: Array, values: Array) -> Array:
     def place(number: Array, v: Array) -> Array:
         return put_if(v, pick(indices, number), pick(values, number))
 
-    return while_loop(lambda s: s[0] < len(indices), lambda s: (s[0] + 1, place(*s)), (jnp.int32(0), v))[1]
+    return fori_loop(jnp.int32(0), jnp.int32(len(indices)), place, v)
 
 
 def join(parts: Sequence[Array]) -> Array:
