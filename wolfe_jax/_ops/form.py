@@ -13,6 +13,9 @@ Block = tuple[int, int, Array]
 """A matrix, after the row and column of its corner."""
 Product = tuple[Array, Array]
 """An outer product, as its column and its row."""
+Pivot = Callable[[Array, Array, Array, Tree], tuple[Array, Array, Tree]]
+"""From a position, its column, its diagonal entry and a state, to `u`, `factor` and a new state.
+The product is `factor * u * u'`."""
 
 _form: ContextVar[Any] = ContextVar("form")
 _has_float64: ContextVar[bool] = ContextVar("has_float64", default=True)
@@ -81,10 +84,8 @@ class Square(Protocol):
     def end_of_step(self) -> Self:
         """The same matrix. A loop calls this between its pivots."""
 
-    def eliminate(
-        self, count: int, pivot: Callable[[Array, Array, Tree], tuple[Product, Tree]], state: Tree
-    ) -> tuple[Self, Tree]:
-        """Subtract the product that `pivot(position, column, state)` gives, position by position.
+    def eliminate(self, count: int, pivot: Pivot[Tree], state: Tree) -> tuple[Self, Tree]:
+        """Subtract the product that `pivot` gives, position by position.
 
         It may also be asked about the zero columns after the first `count`.
         """

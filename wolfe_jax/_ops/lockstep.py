@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from .elementary import choose, iota, outer, pick, where
-from .form import Block, Product, Tree
+from .form import Block, Pivot, Product, Tree
 from .staging import cond, fori_loop, while_loop
 
 _awake: ContextVar[Array | None] = ContextVar("awake", default=None)
@@ -214,12 +214,11 @@ class Square(NamedTuple):
     def end_of_step(self) -> "Square":
         return self
 
-    def eliminate(
-        self, count: int, pivot: Callable[[Array, Array, Tree], tuple[Product, Tree]], state: Tree
-    ) -> tuple["Square", Tree]:
+    def eliminate(self, count: int, pivot: Pivot[Tree], state: Tree) -> tuple["Square", Tree]:
         def step(position: Array, carry: tuple[Square, Tree]) -> tuple[Square, Tree]:
-            product, state = pivot(position, carry[0].column(position), carry[1])
-            return carry[0].less(product), state
+            column = carry[0].column(position)
+            u, factor, state = pivot(position, column, pick(column, position), carry[1])
+            return carry[0].less((u, u * factor)), state
 
         if count > self.most_unrolled():
             return fori_loop(jnp.int32(0), jnp.int32(count), step, (self, state))

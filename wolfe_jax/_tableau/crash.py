@@ -86,16 +86,16 @@ def _sweep(
 ) -> tuple[Square, Sweep]:
     """Take each pivot that was not taken `before`: a variable's if it exceeds `least`."""
 
-    def pivot(p: Array, column: Array, sweep: Sweep) -> tuple[tuple[Array, Array], Sweep]:
-        value, put_off = pick(column, p), sweep.put_off
+    def pivot(p: Array, column: Array, value: Array, sweep: Sweep) -> tuple[Array, Array, Sweep]:
+        put_off = sweep.put_off
         sound = where(p < n, value > least, (-value > tol.flat) & ~put_off) if m else value > least
         if before is not None:
             sound &= pick(before, p) == 0
             put_off |= ~sound & (value > tol.flat) & (least > tol.flat)
         inverse = where(sound, 1 / value, 0)
         # Less one at the pivot, the subtraction writes the pivot's own row and column.
-        column -= one_hot(column, p).astype(column.dtype)
-        return (column, column * inverse), Sweep(put(sweep.taken, p, jnp.abs(inverse)), put_off)
+        column -= where(one_hot(column, p), jnp.ones_like(column), 0)
+        return column, inverse, Sweep(put(sweep.taken, p, jnp.abs(inverse)), put_off)
 
     S, sweep = S.eliminate(n + m, pivot, Sweep(jnp.zeros(S.size, tol.dtype), jnp.bool(False)))
     return S, sweep if before is None else sweep._replace(taken=sweep.taken + before)

@@ -5,7 +5,7 @@ cheap to correct, and a pass over the matrix is not.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from ..arrays import largest_index
 from ..elementary import iota, outer, pick, where
-from ..form import Block, Product, Tree
+from ..form import Block, Pivot, Product, Tree
 from ..staging import fori_loop, while_loop
 from .arrays import diagonal, dot, extend, lanes, one_hot, padded, put
 from .control import when
@@ -114,23 +114,23 @@ class Square(NamedTuple):
 
         return when(self.waiting + 2 > len(self.rows), catch_up, self)
 
-    def eliminate(
-        self, count: int, pivot: Callable[[Array, Array, Tree], tuple[Product, Tree]], state: Tree
-    ) -> tuple["Square", Tree]:
+    def eliminate(self, count: int, pivot: Pivot[Tree], state: Tree) -> tuple["Square", Tree]:
         passes = math.ceil(count / _pivots_per_pass(count))
         per_pass = math.ceil(count / passes)
 
         def one_pass(number: Array, carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
             stored, state = carry
-            products: list[Product] = []
+            found: list[tuple[Array, Array]] = []
             for offset in range(per_pass):
                 position = number * per_pass + offset
                 column = _column(stored, position)
-                for earlier, row in products:
-                    column -= pick(row, position) * earlier
-                (column, row), state = pivot(position, keep(column), state)
-                products.append((keep(column), keep(row)))
-            return subtract(stored, products), state
+                entry = pick(column, position)  # on its own, so that its division need not wait
+                for u, factor in found:
+                    own = pick(u, position)
+                    column, entry = column - own * factor * u, entry - own * factor * own
+                u, factor, state = pivot(position, column, entry, state)
+                found.append((keep(u), factor))
+            return subtract(stored, [(u, keep(u * factor)) for u, factor in found]), state
 
         stored, state = fori_loop(jnp.int32(0), jnp.int32(passes), one_pass, (self.stored, state))
         return self._replace(stored=stored), state
@@ -185,7 +185,10 @@ def _times_span(stored: Array, v: Array, count: int) -> Array:
 
     def add_rows(state: tuple[Array, Array]) -> tuple[Array, Array]:
         start, product = state
-        weights, rows = (lax.dynamic_slice_in_dim(X, start, _BACKLOG, allow_negative_indices=False) for X in (v, stored))
+        weights, rows = (
+            lax.dynamic_slice_in_dim(X, start, _BACKLOG, allow_negative_indices=False)
+            for X in (v, stored)
+        )
         weights = keep(weights)
         for offset in range(_BACKLOG):
             product += weights[offset] * rows[offset]
