@@ -84,14 +84,16 @@ class Square(NamedTuple):
         return Square(self.stored, columns, rows, self.waiting + 1)
 
     def after_pivot(self, position: Array, product: Product, empty: Array) -> "Square":
+        if self.waiting is None:
+            return self._at_once(put(self.stored, position, 0), [position], [product])
         return when(~empty, lambda T: T._cleared(position), self).less(product)
 
     def after_pivots(self, positions: Sequence[Array], products: Sequence[Product]) -> "Square":
-        if not len(self.rows):
-            ones = jnp.ones(self.size, self.stored.dtype)
-            first, second = (one_hot(ones, position) for position in positions)
-            stays = where(first | second, 0, ones)
-            return self._replace(stored=subtract(_scaled(self.stored, stays, stays), products))
+        if self.waiting is None:
+            stored = self.stored
+            for position in positions:
+                stored = put(stored, position, where(position < 0, pick(stored, position), 0))
+            return self._at_once(stored, positions, products)
 
         def clear(turn: Array, T: Square) -> Square:
             return T._cleared(where(turn == 0, *positions))
@@ -135,9 +137,18 @@ class Square(NamedTuple):
         stored, state = fori_loop(jnp.int32(0), jnp.int32(passes), one_pass, (self.stored, state))
         return self._replace(stored=stored), state
 
+    def _at_once(
+        self, stored: Array, positions: Sequence[Array], products: Sequence[Product]
+    ) -> "Square":
+        """The pass clears the rows itself: it would have to wait for stores of single entries."""
+        stays = jnp.ones(self.size, stored.dtype)
+        for position in positions:
+            stays = where(one_hot(stays, position), 0, stays)
+        return self._replace(stored=subtract(_rows_scaled(stored, keep(stays)), products))
+
     def _cleared(self, position: Array) -> "Square":
         stored = put(put(self.stored, position, 0), position, 0, axis=1)
-        columns, rows = (put(X, position, 0, axis=1) if len(X) else X for X in self[1:3])
+        columns, rows = (put(X, position, 0, axis=1) for X in self[1:3])
         return Square(stored, columns, rows, self.waiting)
 
 
@@ -167,8 +178,11 @@ def _column(stored: Array, position: Array) -> Array:
 
 
 def _scaled(stored: Array, columns: Array, rows: Array) -> Array:
-    each = stored.shape[1:]
-    return stored * columns.reshape(each)[:, None] * rows.reshape(each)[None]
+    return _rows_scaled(stored * columns.reshape(stored.shape[1:])[:, None], rows)
+
+
+def _rows_scaled(stored: Array, rows: Array) -> Array:
+    return stored * rows.reshape(stored.shape[1:])[None]
 
 
 def _in_one_pass(stored: Array, operations: int) -> Array:
