@@ -1,7 +1,8 @@
 """A tableau in a CPU's cache.
 
 Outer products may wait in a short *backlog*, and be subtracted several to a pass: a column is
-cheap to correct, and a pass over the matrix is not.
+cheap to correct, and a pass over the matrix is not. A row is cleared by the next pass, since its
+entries lie apart.
 """
 
 import math
@@ -25,11 +26,12 @@ _SMALL = 4608  # bytes; a pass over a matrix this small costs less than keeping 
 
 
 class Square(NamedTuple):
-    """The matrix whose column j is `stored[j] - rows[:, j] @ columns`."""
+    """The matrix whose column j is `stored[j] * stays - rows[:, j] @ columns`."""
 
     stored: Array  # (size, size), nested if it is very small
     columns: Array  # (backlog, size), nested, and zero from `waiting` on
     rows: Array
+    stays: Array  # zero for the rows of `stored` that the next pass will clear, and otherwise one
     waiting: Array | None
 
     @property
@@ -39,7 +41,9 @@ class Square(NamedTuple):
     def column(self, position: Array) -> Array:
         column = _column(self.stored, position)
         if len(self.rows):
-            column -= reduce(pick(self.rows, position, 1) * self.columns[..., 0], 0, lax.add, 0)
+            column = column * self.stays - reduce(
+                pick(self.rows, position, 1) * self.columns[..., 0], 0, lax.add, 0
+            )
         return keep(column)
 
     def diagonal(self) -> Array:
@@ -48,7 +52,7 @@ class Square(NamedTuple):
         return diagonal(self.stored) - reduce((self.rows * self.columns)[..., 0], 0, lax.add, 0)
 
     def dense(self) -> Array:
-        stored = subtract(self.stored, zip(self.columns, self.rows, strict=True))
+        stored = self.stored if self.waiting is None else self._caught_up().stored
         return stored.reshape(self.size, self.size)
 
     def times(self, v: Array) -> Array:
@@ -61,7 +65,7 @@ class Square(NamedTuple):
         else:
             product = keep(reduce(stored[: len(v)] * v[:, None], 0, lax.add, 0))
         if len(self.rows):
-            product -= dot(dot(rows, whole), columns)
+            product = product * self.stays - dot(dot(rows, whole), columns)
         return product
 
     def grown(self, size: int) -> "Square":
@@ -70,7 +74,7 @@ class Square(NamedTuple):
         if stored.size * stored.itemsize <= _SMALL:
             return _without_backlog(stored)
         none = jnp.zeros((_BACKLOG, size, 1), stored.dtype)
-        return Square(_for_passes(stored), none, none, jnp.int32(0))
+        return Square(_for_passes(stored), none, none, jnp.ones(size, stored.dtype), jnp.int32(0))
 
     def rescaled(self, shift: Array, columns: Array, rows: Array) -> "Square":
         eye = keep(jnp.eye(self.size, dtype=shift.dtype)).reshape(self.stored.shape)
@@ -81,7 +85,7 @@ class Square(NamedTuple):
         if self.waiting is None:
             return self._replace(stored=subtract(self.stored, [product]))
         columns, rows = (put(X, self.waiting, v) for X, v in zip(self[1:3], product, strict=True))
-        return Square(self.stored, columns, rows, self.waiting + 1)
+        return self._replace(columns=columns, rows=rows, waiting=self.waiting + 1)
 
     def after_pivot(self, position: Array, product: Product, empty: Array) -> "Square":
         if self.waiting is None:
@@ -109,12 +113,7 @@ class Square(NamedTuple):
         """After a pass that empties the backlog, if that has no room for two more products."""
         if self.waiting is None:
             return self
-
-        def catch_up(T: Square) -> Square:
-            stored = subtract(T.stored, zip(T.columns, T.rows, strict=True))
-            return Square(stored, jnp.zeros_like(T.columns), T.rows, jnp.int32(0))
-
-        return when(self.waiting + 2 > len(self.rows), catch_up, self)
+        return when(self.waiting + 2 > len(self.rows), Square._caught_up, self)
 
     def eliminate(self, count: int, pivot: Pivot[Tree], state: Tree) -> tuple["Square", Tree]:
         passes = math.ceil(count / _pivots_per_pass(count))
@@ -137,19 +136,24 @@ class Square(NamedTuple):
         stored, state = fori_loop(jnp.int32(0), jnp.int32(passes), one_pass, (self.stored, state))
         return self._replace(stored=stored), state
 
+    def _caught_up(self) -> "Square":
+        products = zip(self.columns, self.rows, strict=True)
+        stored = subtract(_rows_scaled(self.stored, self.stays), products)
+        none, all_stay = jnp.zeros_like(self.columns), jnp.ones_like(self.stays)
+        return Square(stored, none, self.rows, all_stay, jnp.int32(0))
+
     def _at_once(
         self, stored: Array, positions: Sequence[Array], products: Sequence[Product]
     ) -> "Square":
-        """The pass clears the rows itself: it would have to wait for stores of single entries."""
         stays = jnp.ones(self.size, stored.dtype)
         for position in positions:
             stays = where(one_hot(stays, position), 0, stays)
         return self._replace(stored=subtract(_rows_scaled(stored, keep(stays)), products))
 
     def _cleared(self, position: Array) -> "Square":
-        stored = put(put(self.stored, position, 0), position, 0, axis=1)
+        stored, stays = put(self.stored, position, 0), put(self.stays, position, 0)
         columns, rows = (put(X, position, 0, axis=1) for X in self[1:3])
-        return Square(stored, columns, rows, self.waiting)
+        return Square(stored, columns, rows, stays, self.waiting)
 
 
 def square(blocks: Sequence[Block], size: int) -> Square:
@@ -166,7 +170,7 @@ def subtract(stored: Array, products: Iterable[Product]) -> Array:
     products = list(products)
     for product in products:
         stored -= outer(*product, stored.shape)
-    return _in_one_pass(stored, 2 + 3 * len(products)) if products else stored
+    return _in_one_pass(stored, 2 + 3 * len(products))
 
 
 def _nested(stored: Array) -> Array:
@@ -192,7 +196,7 @@ def _in_one_pass(stored: Array, operations: int) -> Array:
 def _times_span(stored: Array, v: Array, count: int) -> Array:
     """`v @ stored` for a `v` that is zero from `count` on, over the span of its other entries.
 
-    A slice of `stored` would be a copy.
+    A slice of `stored` would be a copy. It must have at least seven rows past `count`.
     """
     used = v[:count] != 0
     first, last = reduce(where(used, iota(count), count), 0, lax.min, count), largest_index(used)
@@ -213,7 +217,7 @@ def _times_span(stored: Array, v: Array, count: int) -> Array:
 
 def _without_backlog(stored: Array) -> Square:
     none = jnp.zeros((0, len(stored), 1), stored.dtype)
-    return Square(_for_passes(stored), none, none, None)
+    return Square(_for_passes(stored), none, none, jnp.ones(0, stored.dtype), None)
 
 
 def _for_passes(stored: Array) -> Array:
