@@ -10,9 +10,10 @@ from jax import Array, lax
 
 from ..elementary import iota, pick, where
 from ..staging import fori_loop
-from .hints import keep, nest, nesting_pays, reduce
+from .hints import keep, nest, nesting_pays, reduce, unrolled
 
 _LONG_ROW = 16  # entries; a matrix with shorter rows is transposed nearly in the order of memory
+_UNROLLED_ROWS = range(12, 65, 4)
 _WIDEST_PADDED = 64  # columns; beside more, a remainder costs less than the copy
 
 
@@ -102,6 +103,8 @@ def rows_as_columns(matrices: Sequence[Array]) -> Array:
 
 
 def rescale(X: Array, rows: Array, columns: Array) -> Array:
+    if len(columns) in _UNROLLED_ROWS:
+        return keep(unrolled(X * rows[:, None] * columns, 5))
     if not nesting_pays(len(columns)):
         return keep(X * rows[:, None] * columns)
     return keep(nest(X) * nest(rows)[:, None] * nest(columns))[..., 0]

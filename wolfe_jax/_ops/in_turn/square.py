@@ -41,9 +41,8 @@ class Square(NamedTuple):
     def column(self, position: Array) -> Array:
         column = _column(self.stored, position)
         if len(self.rows):
-            column = column * self.stays - reduce(
-                pick(self.rows, position, 1) * self.columns[..., 0], 0, lax.add, 0
-            )
+            terms = pick(self.rows, position, 1) * self.columns[..., 0]
+            column = column * self.stays - reduce(terms, 0, lax.add, 0)
         return keep(column)
 
     def diagonal(self) -> Array:
