@@ -23,14 +23,23 @@ def test_best_passes_over_a_nan_of_either_sign(platform, nan):
     assert (value, index) == (pytest.approx(3), 2)
 
 
-@pytest.mark.parametrize("n", [7, 12, 25, 43])
-def test_a_square_takes_outer_products_and_multiplies_sparse_vectors(rng, n):
+@pytest.mark.parametrize("n", [5, 20, 70])
+def test_the_best_of_numbers_that_are_not_positive_is_zero_at_the_first_index(rng, n):
+    score = np.r_[-rng.random(n - 2), -np.inf, -0.0]
+    with schedules.for_platform("cpu").traced():
+        staged = jax.jit(lambda v: _ops.stage(lambda: _ops.best_number(v)))
+        assert staged(score) == (0, 0)
+        assert staged(np.r_[score[:-1], np.inf]) == (np.inf, n - 1)
+
+
+@pytest.mark.parametrize(("n", "size"), [(7, 14), (12, 24), (25, 32), (43, 86)])
+def test_a_square_takes_outer_products_and_multiplies_sparse_vectors(rng, n, size):
     M, u, v = rng.standard_normal((n, n)), *rng.standard_normal((2, n))
     spans = (0, 0), (0, 1), (n - 1, n), (n // 3, n - 2), (0, n)
     weights = [np.where((a <= np.arange(n)) & (np.arange(n) < b), u, 0) for a, b in spans]
 
     def work(M, u, v, weights):
-        T = _ops.square([(0, 0, M)], n).grown(2 * n)
+        T = _ops.square([(0, 0, M)], n).grown(size)
         T = T.less((_ops.extend(u, T.size), _ops.extend(v, T.size)))
         return T.dense()[:n, :n], T.column(np.int32(3))[:n], [T.times(w)[:n] for w in weights]
 
@@ -41,6 +50,32 @@ def test_a_square_takes_outer_products_and_multiplies_sparse_vectors(rng, n):
     np.testing.assert_allclose(dense, expected, atol=1e-12)
     np.testing.assert_allclose(column, expected[3], atol=1e-12)
     np.testing.assert_allclose(products, weights @ expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("n", [8, 16, 28])
+def test_pivots_clear_their_rows_and_columns_whenever_the_pass_comes(rng, n):
+    steps = np.array([[1, 3], [-1, 0], [3, -1], [-1, -1], [0, n - 1], [2, 1], [5, -1]], np.int32)
+    M, v = rng.standard_normal((n, n)), rng.standard_normal(n)
+    products = rng.standard_normal((len(steps), 2, 2, n)) * (steps >= 0)[..., None, None]
+
+    def work(M, v, steps, products):
+        def step(number, T):
+            positions, pairs = _ops.pick(steps, number), _ops.pick(products, number)
+            pairs = [(pairs[i, 0], pairs[i, 1]) for i in range(2)]
+            return T.after_pivots([positions[0], positions[1]], pairs).end_of_step()
+
+        T = _ops.count_up(len(steps), step, _ops.square([(0, 0, M)], n).grown(n))
+        T = T.after_pivot(steps[0, 1], (v, v), steps[0, 1] < 0)
+        return T.dense(), T.column(steps[0, 0]), T.diagonal(), T.times(v)
+
+    with schedules.for_platform("cpu").traced():
+        staged = jax.jit(lambda *arrays: _ops.stage(lambda: work(*arrays)))
+        found = staged(M.copy(), v, steps, products)
+    for positions, pairs in [*zip(steps, products, strict=True), (steps[0, 1:], [(v, v)])]:
+        M[positions[positions >= 0]] = M[:, positions[positions >= 0]] = 0
+        M -= sum(np.outer(row, column) for column, row in pairs)
+    for ours, expected in zip(found, (M, M[1], M.diagonal(), v @ M), strict=True):
+        np.testing.assert_allclose(ours, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("height", [32, 33, 96])

@@ -114,7 +114,7 @@ def ratio_test(setting: Setting, at: Position, choice: Choice, entry: Entry) -> 
 
     # The multiplier that nears an end of its interval at the highest rate blocks first.
     end = where(entry.column * step.astype(gap.dtype) > 0, values.low, values.high)
-    speed = jnp.abs(entry.column) * at.tableau.sign
+    speed = jnp.abs(entry.column) * at.tableau.sign  # negative unless held
     speed = where(speed > setting.tol.pivot, speed, 0)
     rate, blocker = best_number(speed / (jnp.abs(values.outputs - end) + setting.margin.multiplier))
 

@@ -46,9 +46,9 @@ from .elementary import choose, clip, iota, larger, pick, take, where
 from .form import Square, Table, widest
 
 __all__ = [
-    "Square", "Table", "best", "best_number", "choose", "clip", "count_up", "diagonal", "dot", "either", "every",
-    "extend", "fetch", "for_both", "gram", "head", "iota", "join", "larger", "largest", "largest_index",
-    "least", "one_hot", "pick", "put", "put_if", "rarely", "repeat", "rescale", "rows_as_columns",
-    "settle", "shortcut", "some", "spread", "square", "stage", "tabulate", "take", "total",
-    "unless", "when", "where", "widest",
+    "Square", "Table", "best", "best_number", "choose", "clip", "count_up", "diagonal", "dot",
+    "either", "every", "extend", "fetch", "for_both", "gram", "head", "iota", "join", "larger",
+    "largest", "largest_index", "least", "one_hot", "pick", "put", "put_if", "rarely", "repeat",
+    "rescale", "rows_as_columns", "settle", "shortcut", "some", "spread", "square", "stage",
+    "tabulate", "take", "total", "unless", "when", "where", "widest",
 ]  # fmt: skip

@@ -42,7 +42,7 @@ def _expand(X: Any, shape: tuple[int, ...]) -> Array:
     return lax.broadcast_in_dim(X, shape, tuple(range(len(shape) - X.ndim, len(shape))))
 
 
-def larger(a: Array, b: Array) -> Array:
+def larger(a: Array, b: Array | float) -> Array:
     """`b` if either is NaN, which takes one instruction where `jnp.maximum` takes four."""
     return where(a > b, a, b)
 

@@ -52,6 +52,7 @@ def fetch(X: Array, index: Array) -> Array:
     if X.ndim < 3 or X.shape[2] < _LONG_ROW or is_symbolic:
         return pick(X, index)
     # Memory is read ahead for a copy, but not for a transposition.
+    # Ragged rows are copied as one. For others LLVM would split the flat index again.
     nested = X.reshape(len(X), -1, 1) if X.shape[2] % lanes(X) else nest(X)
     return keep(pick(nested, index)).reshape(X.shape[1:])
 

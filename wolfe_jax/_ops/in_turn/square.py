@@ -202,16 +202,16 @@ def _times_span(stored: Array, v: Array, count: int) -> Array:
 
     def add_rows(state: tuple[Array, Array]) -> tuple[Array, Array]:
         start, product = state
-        weights, rows = (
-            lax.dynamic_slice_in_dim(X, start, _BACKLOG, allow_negative_indices=False)
-            for X in (v, stored)
-        )
-        weights = keep(weights)
+        weights, rows = keep(_band(v, start)), _band(stored, start)
         for offset in range(_BACKLOG):
             product += weights[offset] * rows[offset]
         return start + _BACKLOG, product
 
     return while_loop(lambda state: state[0] <= last, add_rows, (first, jnp.zeros_like(v)))[1]
+
+
+def _band(X: Array, start: Array) -> Array:
+    return lax.dynamic_slice_in_dim(X, start, _BACKLOG, allow_negative_indices=False)
 
 
 def _without_backlog(stored: Array) -> Square:
