@@ -103,6 +103,87 @@ def test_fixed_format_with_spaces_in_names(saved):
 
 
 @pytest.mark.parametrize(
+    ("comment", "section", "sense"),
+    [
+        ("*SENSE:Maximize", "", "max"),
+        ("* sense: MAX", "", "max"),
+        ("*SENSE:Minimize", "", "min"),
+        ("* The SENSE:Maximize comment is absent", "", "min"),
+        ("*SENSE:Maximize", "OBJSENSE\n MIN\n", "min"),
+        ("*SENSE:Minimize", "OBJSENSE\n MAX\n", "max"),
+    ],
+)
+def test_pulps_sense_comment_counts_unless_there_is_a_section(saved, comment, section, sense):
+    for text in (MPS.replace("OBJSENSE\n MAX\n", ""), FIXED):
+        text = comment + "\n" + text.replace("ROWS\n", section + "ROWS\n")
+        assert read(saved(text)).sense == sense
+
+
+def assert_same_problem(model, expected):
+    assert (model.sense, model.constant) == (expected.sense, expected.constant)
+    assert all(map(np.array_equal, model, expected))
+
+
+@pytest.mark.parametrize("comment", ["$", "$note", "$ sum 1", "$ it costs $5, " + "or so " * 12])
+@pytest.mark.parametrize(
+    "text",
+    [
+        MPS,
+        MPS.replace(" x", " $x").replace("gain", "$gain").replace(" rhs", " $rhs"),
+        MPS.replace(" y", " $y").replace(" sum", " s$").replace(" bound", " $bound"),
+        FIXED,
+        FIXED.replace("VAR 1", "$AR 1").replace("ROW 1", "R $ 1"),
+        FIXED.replace("ROW 1", "$OW 1"),
+    ],
+    ids=range(6),
+)
+def test_dollar_begins_a_comment_unless_it_begins_a_name(saved, text, comment):
+    plain = read(saved(FIXED if "SPACES" in text else MPS))
+    assert_same_problem(read(saved(text)), plain)
+    for column in (14, 39, 64):  # the third field, the fifth, and beyond the last
+        lines = [
+            f"{line:{column if len(line) < column else 64}}{comment}" for line in text.splitlines()
+        ]
+        assert_same_problem(read(saved("\n".join(lines))), plain)
+    between = text.replace("\n", "\n $ a line of its own\n$note\n")
+    assert_same_problem(read(saved(between)), plain)
+
+
+@pytest.mark.parametrize(
+    ("text", "column"),
+    [
+        (MPS, " z sum 0 $ empty column"),
+        (MPS, " z $ empty column"),
+        (FIXED, "    VAR 2     $ empty column"),
+    ],
+)
+def test_an_empty_column_is_a_variable(saved, text, column):
+    plain, model = read(saved(text)), read(saved(text.replace("RHS\n", f"{column}\nRHS\n")))
+    np.testing.assert_array_equal(model.q, [*plain.q, 0])
+
+
+@pytest.mark.parametrize(
+    ("text", "old", "new", "cause"),
+    [
+        (FIXED, "1.D1", "1.x", "line 8: '1.x' is not a number"),
+        (FIXED, "ROW 1     4.", "ROW 2     4.", "line 6: row 'ROW 2' is not defined"),
+        (FIXED, "    VAR 1     THE", "    VAR 1   THE", "line 6: text stands outside"),
+        (FIXED, "ENDATA", "BOUNDS\n UP B         VAR 1     -1\nENDATA", "line 10: 'VAR 1' has"),
+        (FIXED, "ROWS", "OBJNAME\n    NO ROW\nROWS", "line 3: OBJNAME"),
+        (MPS, "QUADOBJ", "QMATRIX", "line 20: QMATRIX"),
+        (MPS, " y gain", " $y gian", "line 10: row 'gian'"),
+        (MPS.replace("sum", "$sum"), "y gain 4 $sum", "y gain 4 $smu", r"line 10: row '\$smu'"),
+        (MPS.replace("sum", "$sum"), "4 $sum 1\nRHS", "4 $sum 1x\nRHS", "line 10: '1x'"),
+        (MPS, "x 0.5", "x $0.5", "line 16"),
+    ],
+    ids=range(10),
+)
+def test_errors_name_the_line_at_fault(saved, text, old, new, cause):
+    with pytest.raises(ReadError, match=cause):
+        read(saved(text.replace(old, new)))
+
+
+@pytest.mark.parametrize(
     ("bound", "limits"),
     [
         ("LO b y -1", (-1, np.inf)),

@@ -8,6 +8,8 @@ in the plainest free format with numbered names. What the lines mean is left to 
 import math
 import re
 from collections.abc import Hashable
+from itertools import pairwise
+from typing import NoReturn
 
 from ._model import ReadError
 
@@ -34,63 +36,71 @@ _UNSUPPORTED = {
     "INDICATORS": "indicator constraints",
 }
 _BOUND_SIDES = {"LO": "l", "UP": "u", "FX": "lu", "MI": "l", "PL": "u", "FR": "lu"}
-_FIXED_FIELDS = (1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61)
+_FIXED_EDGES = 0, 1, 3, 4, 12, 14, 22, 24, 36, 39, 47, 49, 61, None
+"""Where the gaps and the six fields of fixed format start, in turn."""
+_SENSE_COMMENT = re.compile(r"\*\s*SENSE\s*:\s*(MAX|MIN)(IMI[SZ]E)?", re.I)
+_END = re.compile(r"\s*ENDATA(\s+\$.*)?", re.I)
 
 
 def vetted(text: str) -> str:
     """The file as HiGHS should see it, or a `ReadError` that names the line at fault."""
     lines = [(number, line.rstrip()) for number, line in enumerate(re.split(r"\r\n?|\n", text), 1)]
+    # PuLP records the sense only in a comment. An OBJSENSE section overrides it.
+    senses = (match[1].upper() for _, line in lines if (match := _SENSE_COMMENT.fullmatch(line)))
+    sense = next(senses, "MIN")
     lines = [(number, line) for number, line in lines if line.strip("\x1a") and line[0] != "*"]
     if not lines:
         raise ReadError("the file is empty")
-    if not any(line.upper().split() == ["ENDATA"] for _, line in lines):
+    if not any(_END.fullmatch(line) for _, line in lines):
         raise ReadError("there is no ENDATA line: the file is cut off, or is not MPS")
-    try:
-        return _Vetting(fixed=False).run(lines)
-    except ReadError as free_error:
-        # Only fixed format allows names with spaces.
+    # Only fixed format allows names with spaces. If neither format fits, the file is taken to be
+    # in the one that reads further.
+    failures = []
+    for vetting in (_Vetting(fixed=False, sense=sense), _Vetting(fixed=True, sense=sense)):
         try:
-            return _Vetting(fixed=True).run(lines)
-        except ReadError:
-            raise free_error from None
+            return vetting.run(lines)
+        except ReadError as error:
+            failures.append((vetting.lines_passed, error))
+    raise max(failures, key=lambda failure: failure[0])[1]
 
 
 class _Vetting:
-    def __init__(self, fixed: bool) -> None:
-        self.fixed, self.section, self.sense = fixed, "", "MIN"
+    def __init__(self, fixed: bool, sense: str) -> None:
+        self.fixed, self.section, self.sense = fixed, "", sense
+        self.number = self.lines_passed = 0
+        self.objective_line = 0
         self.objective: str | None = None
         self.rows: dict[str, str] = {}  # the numbered name; empty for an unused free row
         self.columns: dict[str, str] = {}
         self.sets: dict[str, str] = {}
         self.seen: set[Hashable] = set()
-        self.below_zero: list[str] = []
-        self.full_matrix: dict[tuple[str, str], float] = {}
+        self.dollar_names = False  # whether a row or column begins with $
+        self.below_zero: dict[str, int] = {}  # with the line
+        self.full_matrix: dict[tuple[str, str], tuple[float, int]] = {}  # likewise
         self.sections: dict[str, list[str]] = {}
 
     def run(self, lines: list[tuple[int, str]]) -> str:
-        for number, line in lines:
+        for self.number, line in lines:
             try:
-                if self.section == "ENDATA":
-                    raise ReadError(
-                        "there is more after ENDATA, which solvers take in different ways"
-                    )
-                if not self.header(line):
-                    self.data(self.fields(line))
+                self.line(line)
             except ReadError as error:
-                raise ReadError(f"line {number}: {error}") from None
+                _refuse(self.number, str(error))
+            self.lines_passed += 1
         if not self.columns:
             raise ReadError("there are no variables")
         if self.objective is not None and self.objective not in self.rows:
-            raise ReadError(f"OBJNAME names {self.objective!r}, which is not an N row")
-        for name in self.below_zero:
+            _refuse(self.objective_line, f"OBJNAME names {self.objective!r}, which is not an N row")
+        for name, number in self.below_zero.items():
             if ("l", name) not in self.seen:
-                raise ReadError(
+                _refuse(
+                    number,
                     f"{name!r} has a negative upper bound and no lower one, which solvers take "
-                    "in different ways; add an MI or LO bound"
+                    "in different ways; add an MI or LO bound",
                 )
-        for (row, column), value in self.full_matrix.items():
-            if not math.isclose(self.full_matrix.get((column, row), 0), value, rel_tol=1e-6):
-                raise ReadError(f"QMATRIX is not symmetric in {row!r} and {column!r}")
+        for (row, column), (value, number) in self.full_matrix.items():
+            mirrored, _ = self.full_matrix.get((column, row), (0, 0))
+            if not math.isclose(mirrored, value, rel_tol=1e-6):
+                _refuse(number, f"QMATRIX is not symmetric in {row!r} and {column!r}")
         # HiGHS applies a range to whatever right-hand side it has read by then.
         ordered = [line for name in _SECTIONS for line in self.sections.get(name, ())]
         return "\n".join(["NAME", "OBJSENSE", f" {self.sense}", *ordered, "ENDATA", ""])
@@ -98,6 +108,63 @@ class _Vetting:
     @property
     def output(self) -> list[str]:
         return self.sections[self.section]
+
+    def line(self, whole: str) -> None:
+        line = self.without_comment(whole) if "$" in whole else whole
+        if not line:
+            return
+        if self.section == "ENDATA":
+            raise ReadError("there is more after ENDATA, which solvers take in different ways")
+        if self.header(line):
+            return
+        fields = self.fields(line)
+        if line == whole or len(fields) > 1 or self.section not in ("COLUMNS", "RHS", "RANGES"):
+            self.data(fields)
+        elif self.section == "COLUMNS":  # a comment may stand in place of the first entry
+            self.column(fields, empty=True)
+
+    def without_comment(self, line: str) -> str:
+        """The line up to its first field that begins with `$` and is not a name."""
+        word, *rest = line.split()
+        section = self.section
+        if word.upper() in _SECTIONS and not line[0].isspace():
+            if word.upper() in _WITH_ARGUMENT:
+                section = word.upper()
+            elif rest and rest[0][0] == "$" and rest[0] not in self.rows:
+                return word
+        if self.fixed and section == self.section:
+            starts = [(start, text) for start, text in _fixed_pieces(line) if text]
+        else:
+            starts = [(match.start(), match[0]) for match in re.finditer(r"\S+", line)]
+        if section != self.section:  # the header itself is no field
+            starts = starts[1:]
+        fields = [text for _, text in starts]
+        for index, (start, text) in enumerate(starts):
+            if text[0] == "$" and not self.is_name(section, fields, index):
+                return line[:start].rstrip()
+        return line
+
+    def is_name(self, section: str, fields: list[str], index: int) -> bool:
+        """Whether a field that begins with `$` is a name.
+
+        What could be a mistyped entry counts as a name, so that it is refused and not skipped.
+        """
+        field, first, second = (*fields[index:], "", "")[:3]
+        if section == "ROWS":
+            return index == 1
+        if section == "BOUNDS":
+            return index == 1 or (index == 2 and field in self.columns)
+        if section == "OBJNAME" or (section == "QSECTION" and section != self.section):
+            return index == 0
+        if section not in ("COLUMNS", "RHS", "RANGES", *_QUADRATIC):
+            return False
+        names = self.columns if section in _QUADRATIC else self.rows
+        if field != "$" and field in names:
+            return True
+        if self.dollar_names and _NUMBER.fullmatch(first):
+            return True
+        signs_of_entry = first in names, bool(_NUMBER.fullmatch(second))
+        return index == 0 and (all if field == "$" else any)(signs_of_entry)
 
     def header(self, line: str) -> bool:
         word, *rest = line.split()
@@ -121,11 +188,12 @@ class _Vetting:
         return True
 
     def fields(self, line: str) -> list[str]:
-        if not self.fixed:
+        if not self.fixed or self.section == "OBJSENSE":
             return line.split()
-        fields = [line[start:end].strip() for start, end in _FIXED_FIELDS]
-        if "".join(line.split()) != "".join("".join(fields).split()):
-            raise ReadError("text stands outside the fixed fields")
+        pieces = [text for _, text in _fixed_pieces(line)]
+        gaps, fields = pieces[::2], pieces[1::2]
+        if any(gaps):
+            raise ReadError("text stands outside the fields of fixed format")
         return [field for field in fields if field]
 
     def data(self, fields: list[str]) -> None:
@@ -134,7 +202,7 @@ class _Vetting:
                 raise ReadError(f"OBJSENSE is {' '.join(fields)!r}; expected MAX or MIN")
             self.sense = fields[0][:3].upper()
         elif self.section == "OBJNAME" and not self.rows:
-            self.objective = fields[0]
+            self.objective, self.objective_line = fields[0], self.number
         elif self.section == "ROWS":
             self.row(fields)
         elif self.section == "COLUMNS":
@@ -158,6 +226,7 @@ class _Vetting:
             )
         kind, name = fields[0].upper(), fields[1]
         self.once(f"row {name!r}")
+        self.dollar_names |= name[0] == "$"
         if kind == "N" and self.objective is None:
             self.objective = name
         if name == self.objective and kind != "N":
@@ -166,15 +235,23 @@ class _Vetting:
         if self.rows[name]:
             self.output.append(f" {kind} {self.rows[name]}")
 
-    def column(self, fields: list[str]) -> None:
+    def column(self, fields: list[str], empty: bool = False) -> None:
         name = fields[0]
         if "'MARKER'" in (field.upper() for field in fields):
             raise ReadError("integer variables are not supported")
         if name not in self.columns:
             self.columns[name] = f"c{len(self.columns)}"
+            self.dollar_names |= name[0] == "$"
         elif name != next(reversed(self.columns)):
             raise ReadError(f"the entries of column {name!r} do not stand together")
-        self.entries(name, self.columns[name], fields[1:])
+        written = len(self.output)
+        if not empty:
+            self.entries(name, self.columns[name], fields[1:])
+        if len(self.output) == written:  # the column must still exist
+            row = next(filter(None, self.rows.values()), None)
+            if row is None:
+                raise ReadError("there are no rows")
+            self.output.append(f" {self.columns[name]} {row} 0")
 
     def entries(self, owner: str, numbered: str, pairs: list[str]) -> None:
         """One or two pairs of a name and a number."""
@@ -192,7 +269,7 @@ class _Vetting:
             )
             self.once(f"the entry for {name!r}", (self.section, pair))
             if self.section == "QMATRIX":
-                self.full_matrix[owner, name] = value
+                self.full_matrix[owner, name] = value, self.number
             if self.section not in ("RHS", "RANGES") or name == self.objective:
                 if math.isinf(value):
                     raise ReadError(f"the coefficient {text} is not finite")
@@ -203,8 +280,6 @@ class _Vetting:
                     )
             if other:
                 self.output.append(f" {numbered} {other} {value!r}")
-            elif self.section == "COLUMNS":  # the column must still exist
-                self.output.append(f" {numbered} {next(r for r in self.rows.values() if r)} 0")
 
     def bound(self, fields: list[str]) -> None:
         kind, *rest = fields
@@ -223,7 +298,7 @@ class _Vetting:
         for side in _BOUND_SIDES[kind]:
             self.once(f"the {'lower' if side == 'l' else 'upper'} bound of {name!r}", (side, name))
         if kind == "UP" and value < 0:
-            self.below_zero.append(name)
+            self.below_zero[name] = self.number
         self.output.append(f" {kind} set {numbered} {repr(value) if valued else ''}")
 
     def known(self, kind: str, name: str) -> str:
@@ -236,6 +311,15 @@ class _Vetting:
         if (key or what) in self.seen:
             raise ReadError(f"{what} is given twice")
         self.seen.add(key or what)
+
+
+def _fixed_pieces(line: str) -> list[tuple[int, str]]:
+    """The start and the text of each gap and field of fixed format, in turn."""
+    return [(start, line[start:end].strip()) for start, end in pairwise(_FIXED_EDGES)]
+
+
+def _refuse(number: int, cause: str) -> NoReturn:
+    raise ReadError(f"line {number}: {cause}") from None
 
 
 def _number(text: str) -> float:
