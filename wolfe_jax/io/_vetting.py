@@ -36,7 +36,7 @@ _UNSUPPORTED = {
     "INDICATORS": "indicator constraints",
 }
 _BOUND_SIDES = {"LO": "l", "UP": "u", "FX": "lu", "MI": "l", "PL": "u", "FR": "lu"}
-_FIXED_EDGES = 0, 1, 3, 4, 12, 14, 22, 24, 36, 39, 47, 49, 61, None
+_FIXED_EDGES = 0, 1, 3, 4, 12, 14, 22, 24, 36, 39, 47, 49, 61
 """Where the gaps and the six fields of fixed format start, in turn."""
 _SENSE_COMMENT = re.compile(r"\*\s*SENSE\s*:\s*(MAX|MIN)(IMI[SZ]E)?", re.I)
 _END = re.compile(r"\s*ENDATA(\s+\$.*)?", re.I)
@@ -315,7 +315,8 @@ class _Vetting:
 
 def _fixed_pieces(line: str) -> list[tuple[int, str]]:
     """The start and the text of each gap and field of fixed format, in turn."""
-    return [(start, line[start:end].strip()) for start, end in pairwise(_FIXED_EDGES)]
+    edges = pairwise((*_FIXED_EDGES, len(line)))
+    return [(start, line[start:end].strip()) for start, end in edges]
 
 
 def _refuse(number: int, cause: str) -> NoReturn:
