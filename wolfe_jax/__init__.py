@@ -2,6 +2,7 @@
 
 from . import io, reference
 from ._api import cold_basis, solve, solve_least_squares
+from ._forms.mpc import Plan, solve_mpc
 from ._forms.path import Path, solve_path
 from ._problem import Problem, from_general_form, to_canonical
 from ._solution import Solution, Status
@@ -10,6 +11,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Path",
+    "Plan",
     "Problem",
     "Solution",
     "Status",
@@ -19,6 +21,7 @@ __all__ = [
     "reference",
     "solve",
     "solve_least_squares",
+    "solve_mpc",
     "solve_path",
     "to_canonical",
 ]
