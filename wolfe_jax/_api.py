@@ -39,35 +39,43 @@ def solve(
 ) -> Solution:
     """Minimise `x'Px / 2 + q'x` subject to `h_lower <= Gx <= h`, `Ax = b` and `lb <= x <= ub`.
 
-    Leading axes broadcast into a batch, and an array without them is shared. Values never raise:
-    a problem that fails gets its own `Status`. The call works under `jit`, `vmap`, `scan`,
-    `shard_map` and differentiation in both modes.
+    Only `P` and `q` are required. The order and signs are those of qpsolvers. Leading axes
+    broadcast into a batch, and an array without them is shared. Values never raise: a problem that
+    fails gets its own `Status`. The call works under `jit`, `vmap`, `scan`, `shard_map` and
+    differentiation in both modes.
 
     Args:
-        P: `(..., n, n)`, or None for a linear program. Only its symmetric part counts.
-        q: `(..., n)`.
-        G: `(..., k, n)`, or `(n,)` for one row.
-        h: `(..., k)` or a scalar. Here and in the other limits, a size of 1e20 or more means none,
-            unless it is within a factor of 1e10 of its row's largest entry.
-        A: `(..., m, n)`, or `(n,)` for one row.
-        b: `(..., m)` or a scalar.
-        lb: `(..., n)` or a scalar.
-        ub: `(..., n)` or a scalar.
-        h_lower: `(..., k)` or a scalar.
-        penalty: `(..., k)` or a scalar. Violating a row of `G` by `v` costs
-            `penalty * v + quadratic_penalty * v**2 / 2`.
-        quadratic_penalty: Likewise. If only one is given the other is 0; a row is hard where
-            either is infinite.
-        priority: An integer, or one for each row of `G`; static under `jit`. Rows of priority 0 are
-            hard. The squared violations of those of priority 1 are minimised, then those of
-            priority 2, and so on, and last the cost.
-        method: `"auto"` for any convex problem, `"dual"` for its first stage alone, or
-            `"two_phase"` for Skowronek and Serafin's.
-        warm_start: The `basis` of an earlier solution of the same shape, or `cold_basis(...)`.
+        P: The Hessian, `(..., n, n)`, or None for a linear program. Only its symmetric part counts.
+        q: The linear cost, `(..., n)`.
+        G: The inequality rows, `(..., k, n)`, or `(n,)` for one row.
+        h: Their upper sides, `(..., k)` or a scalar. An infinite side or bound is absent.
+        A: The equality rows, `(..., m, n)`, or `(n,)` for one row.
+        b: Their right-hand sides, `(..., m)` or a scalar.
+        lb: The lower bounds, `(..., n)` or a scalar.
+        ub: The upper bounds, `(..., n)` or a scalar.
+        h_lower: The lower sides of the rows of `G`, `(..., k)` or a scalar.
+        penalty: `(..., k)` or a scalar. Violating a row of `G` by `v` costs `penalty * v`.
+        quadratic_penalty: Likewise, and adds `quadratic_penalty * v**2 / 2`. If only one penalty
+            is given the other is 0. A row is hard where either is infinite.
+        priority: An integer, or one for each row of `G`. Rows of priority 0 are hard. The squared
+            violations of those of priority 1 are minimised, then those of priority 2, and so on,
+            and last the cost. It cannot be combined with a penalty.
+        method: If unsure, keep `"auto"`: a dual active-set method with Wolfe's long form as its
+            fallback, for any convex problem. `"dual"` leaves the fallback out, so it has less to
+            compile and a bounded running time, but reports `INACCURATE` for a problem that is
+            unbounded, barely infeasible or ill-conditioned. `"two_phase"` is Skowronek and
+            Serafin's method, which takes no penalty, `priority` or `warm_start`.
+        warm_start: `(..., n + m + k)`: the `basis` of an earlier solution, or `cold_basis(...)`.
+            Any basis is safe.
         smoothing: Above 0, derivatives are those of the log-barrier problem with this weight. The
             solution stays exact.
-        max_iter: The most pivots for one problem. By default `1000 + 50 (n + m) + 10 k`.
-        tol: The relative residual that the final check allows: 1e-9, or 1e-5 in float32.
+        max_iter: The most pivots for one problem, or for one level of `priority`. By default
+            `1000 + 50 (n + m) + 10 k`.
+        tol: The relative residual that the final check allows. By default 1e-9, or 1e-5 in
+            float32.
+
+    Returns:
+        The minimisers, multipliers and statuses. Test `ok` before using `x`.
 
     Raises:
         ValueError: For shapes that do not fit, a problem that is too large, or a bad option.
@@ -98,14 +106,14 @@ def solve_least_squares(
     max_iter: int | None = None,
     tol: float | None = None,
 ) -> Solution:
-    """Minimise `|Rx - s|^2 / 2`, which is also the `objective`, within the limits of `solve`.
+    """Minimise `|Rx - s|^2 / 2`, which is also the `objective`, under the constraints of `solve`.
 
     Its accuracy follows the condition number of `R`, not that of `R'R`. The other arguments, the
     result and the errors are those of `solve`.
 
     Args:
-        R: `(..., rows, n)`, of any shape and rank.
-        s: `(..., rows)` or a scalar.
+        R: The matrix to fit with, `(..., rows, n)`, of any shape and rank.
+        s: The targets, `(..., rows)` or a scalar.
     """
     given = dict(R=R, s=s, G=G, h=h, A=A, b=b, lb=lb, ub=ub, h_lower=h_lower)
     given |= dict(penalty=penalty, quadratic_penalty=quadratic_penalty)
@@ -126,7 +134,10 @@ def cold_basis(
     penalty: Any = None,
     quadratic_penalty: Any = None,
 ) -> Array:
-    """A `warm_start` for these problems that knows nothing, such as a `lax.scan` starts from."""
+    """The `warm_start` of a cold start, in which only the equalities are active.
+
+    It takes the arrays of `solve`, and gives a `lax.scan` the first basis to carry.
+    """
     given = dict(P=P, q=q, G=G, h=h, A=A, b=b, lb=lb, ub=ub, h_lower=h_lower)
     arrays = _arguments.as_arrays(
         given | dict(penalty=penalty, quadratic_penalty=quadratic_penalty)

@@ -11,7 +11,7 @@ from ._layout import NO_LIMIT, sizes, with_infinities
 
 
 class Problem(NamedTuple):
-    """The arrays of `solve`, in its order: `solve(*problem)`."""
+    """The named tuple `(P, q, G, h, A, b, lb, ub)`, in the order of `solve(*problem)`."""
 
     P: Any
     q: Any
@@ -34,8 +34,9 @@ def from_general_form(
 ) -> Problem:
     """The problem of minimising `c'x + x'Dx` subject to `Ax = b` and `Hx <= e`.
 
-    The first `n_nonnegative` variables are non-negative and the others free. NumPy arrays and
-    lists keep their precision, so the result also suits `reference.solve`.
+    This is the general form of Skowronek and Serafin's paper. The first `n_nonnegative` variables
+    are non-negative and the others free. NumPy arrays and lists keep their precision, so the result
+    also suits `reference.solve`.
     """
     c, D, A, b, H, e = (
         X if X is None or isinstance(X, jax.Array) else np.asarray(X) for X in (c, D, A, b, H, e)
@@ -56,7 +57,7 @@ def to_canonical(problem: Problem) -> Problem:
 
     Its variables are the original ones (their positive parts), then the negative parts of the free
     ones, then a slack for each row of `G`. The problem must be in the paper's form: each variable
-    non-negative or free, the same ones throughout a batch, and a limit on each row.
+    non-negative or free, the same ones throughout a batch, and a finite `h` in each row.
     """
     given = Problem(*problem)._asdict()
     xp: Any = jnp if any(isinstance(X, jax.Array) for X in given.values()) else np

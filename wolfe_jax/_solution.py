@@ -13,7 +13,22 @@ Class = TypeVar("Class", bound=type)
 
 
 class Status(enum.IntEnum):
-    """How a problem ended. Compare with `Solution.status`; `message` gives cause and remedy."""
+    """How a problem ended: an `IntEnum` to compare with `Solution.status`.
+
+    | Code | Name | Meaning | `x` |
+    |--:|---|---|---|
+    | 0 | `OPTIMAL` | The KKT conditions were checked, and hold | The minimiser |
+    | 1 | `INFEASIBLE` | The problem is primal infeasible. `objective` is `inf` | NaN |
+    | 2 | `UNBOUNDED` | It is feasible, and has a ray of descent. `objective` is `-inf` | NaN |
+    | 3 | `NONCONVEX` | `P` has a negative eigenvalue beyond round-off | NaN |
+    | 4 | `INVALID_INPUT` | A NaN, a forbidden infinity or a negative penalty | NaN |
+    | 5 | `MAX_ITER` | The pivots ran out | The best point |
+    | 6 | `INACCURATE` | No answer passed the check, even after refinement | The best point |
+    | 7 | `STALLED` | `method="two_phase"` has no permitted pivot left | The best point |
+
+    Only `h`, `h_lower`, `lb`, `ub` and the penalties may be infinite. The best point is the least
+    violating one that was checked. It is finite, and within `lb` and `ub`.
+    """
 
     OPTIMAL = 0
     INFEASIBLE = 1
@@ -26,18 +41,20 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
+        """The cause and the remedy, in a few sentences."""
         return _MESSAGES[self]
 
 
 _MESSAGES = {
     Status.OPTIMAL: "The optimality conditions were checked on the given data, and hold.",
     Status.INFEASIBLE: (
-        "No point meets all the limits. The non-zero multipliers in `certificate` mark a set that "
-        "conflicts (if there are none, a lower limit is above its upper one): relax one of them, "
-        "or make rows soft with `penalty` or `priority`."
+        "The problem is primal infeasible, and `x` is NaN. The non-zero multipliers in "
+        "`certificate` mark constraints that conflict (if there are none, a lower side is above "
+        "its upper side). Relax one of them, or make rows soft with `penalty` or `priority`."
     ),
     Status.UNBOUNDED: (
-        "The cost falls without end along `certificate.x`. Add a limit or curvature that way."
+        "The cost is unbounded below along the ray `certificate.x`, and `x` is NaN. Add a "
+        "constraint or curvature in that direction."
     ),
     Status.NONCONVEX: (
         "P has a negative eigenvalue beyond round-off. Check its sign, or add a multiple of the "
@@ -45,16 +62,17 @@ _MESSAGES = {
     ),
     Status.INVALID_INPUT: (
         "The data hold a NaN, an infinity in P, q, R, s, G, A or b, or a negative penalty. "
-        "Check the code that builds the problem; only limits and penalties may be infinite."
+        "Check the code that builds the problem; only h, h_lower, lb, ub and the penalties may "
+        "be infinite."
     ),
     Status.MAX_ITER: (
         "The pivots ran out, and `x` is the least violating point that was checked. "
         "Raise `max_iter`."
     ),
     Status.INACCURATE: (
-        "Nothing could be proved, and `x` is the least violating point that was checked. With "
-        'another method, use method="auto". With that one, the problem is too ill-conditioned for '
-        "this precision: use float64, or a larger `tol`."
+        "No answer passed the check, and `x` is the least violating point that was checked. Use "
+        'method="auto". If you did, the problem is too ill-conditioned for this precision: use '
+        "float64, or a larger `tol`."
     ),
     Status.STALLED: (
         "The two-phase method has no permitted pivot left, which a singular P can cause. "
@@ -89,20 +107,41 @@ class Certificate:
 @exportable
 @dataclasses.dataclass(frozen=True, repr=False)
 class Solution:
-    """The answers to a batch of problems. Every field has the batch's leading axes.
+    """The answers to a batch of problems: an immutable pytree whose fields have the batch's axes.
+
+    The multipliers satisfy `Px + q + A'y + G'z + z_box = 0`. Those of inequalities are positive at
+    an upper side and negative at a lower one.
 
     Attributes:
-        x: The minimiser; NaN if there is none. If the solver gave up, the least violating point
-            that it checked, which is finite and within the bounds.
-        objective: Its cost, with the price of any soft rows that it violates.
-        y, z, z_box: Multipliers, with `Px + q + A'y + G'z + z_box = 0`. They are positive at an
-            upper limit and negative at a lower one.
+        x: The minimiser. `Status` says what it holds if there is none, or none was found.
+        objective: The cost at `x`, with the penalties of violated soft rows. Round-off in a row
+            that is satisfied is not charged.
+        y: The multipliers of the rows of `A`.
+        z: The multipliers of the rows of `G`.
+        z_box: The multipliers of the bounds.
         status: A `Status` code.
-        iterations: Pivots taken after the starting basis was set up.
-        primal_residual: The largest violation of a hard limit.
-        dual_residual: The largest entry of `Px + q + A'y + G'z + z_box`.
-        basis: For `warm_start`.
-        certificate: The proof of `INFEASIBLE` or `UNBOUNDED`.
+        iterations: The number of pivots after the starting basis was set up.
+        primal_residual: The largest violation of a hard constraint, in the caller's units.
+        dual_residual: The largest magnitude in `Px + q + A'y + G'z + z_box`.
+        basis: The active set, for `warm_start`: `(..., n + m + k)` codes for the variables, then
+            the rows of `A`, then the rows of `G`. The codes are listed below.
+        certificate: The proof of `INFEASIBLE` or `UNBOUNDED`, described below. It has the fields
+            `x`, `y`, `z` and `z_box`, which are zero for any other status.
+
+    | Code in `basis` | Meaning |
+    |--:|---|
+    | 0 | Inactive |
+    | 1 | Active at the upper side |
+    | -1 | Active at the lower side, or an active equality |
+    | 2, -2 | A row beyond its upper or lower side, which pays its linear `penalty` |
+    | 3 | A variable that is temporarily fixed at zero, because nothing determines it |
+
+    A row with only a quadratic penalty has the code 1 or -1 while it is violated.
+
+    For `UNBOUNDED`, `certificate.x` is the ray of descent. For `INFEASIBLE`, the certificate holds
+    Farkas multipliers: `A'y + G'z + z_box = 0`, and the sum of each multiplier times its side of
+    its constraint is negative. So the non-zero ones mark constraints that conflict. A lower side
+    above its own upper side cannot be expressed that way, and leaves zeros.
     """
 
     x: Array

@@ -22,12 +22,15 @@ class Path:
     """A piecewise linear path of minimisers, by its breakpoints. Leading axes are the batch's.
 
     Attributes:
-        t: `(..., max_breakpoints)`, rising. Where `x` jumps, two breakpoints have the same `t`.
-        x: `(..., max_breakpoints, n)`. Like `t`, it repeats the last breakpoint from `count` on.
+        t: The breakpoints in rising order, `(..., max_breakpoints)`. Where `x` jumps, two have the
+            same `t`.
+        x: The minimisers there, `(..., max_breakpoints, n)`. Like `t`, it repeats the last
+            breakpoint from `count` on.
         count: The number of breakpoints, both ends included.
-        status: `OPTIMAL` if the path reaches `t_max`. Otherwise why it ends at its last
-            breakpoint: `UNBOUNDED` from there on, `MAX_ITER` for too many breakpoints, or
-            `INACCURATE`. If the problem at `t = 0` has no solution, its status.
+        status: `OPTIMAL` if the path reaches `t_max`. Otherwise the path is valid up to its last
+            breakpoint, and this says why it ends: `UNBOUNDED` from there on, `MAX_ITER` for too
+            many breakpoints, or `INACCURATE`. If the problem at `t = 0` has no solution, the path
+            is empty and has that problem's status.
     """
 
     t: Array
@@ -75,11 +78,12 @@ def solve_path(
 ) -> Path:
     """Solve the problem with linear cost `q + t dq` for every `t` from 0 to `t_max`.
 
-    The arrays are those of `solve`, and batch in the same way. The optimality conditions are
-    checked at both ends of every segment, which by convexity proves them between.
+    The other arrays are those of `solve`, and batches and `jit` work in the same way. There are no
+    derivatives. The optimality conditions are checked at both ends of every segment, which by
+    convexity proves them between.
 
     Args:
-        dq: `(..., n)`.
+        dq: The change of the linear cost for each unit of `t`, `(..., n)`.
         t_max: A finite number from 0 up, or one for each problem.
         max_breakpoints: The room for breakpoints. By default `16 + 4 (n + min(k, 4 n))`.
     """

@@ -13,18 +13,20 @@ _STATIC = ("sense", "constant", "priority")
 
 
 class ReadError(ValueError):
-    """A file does not hold a problem that can be solved. The message is one line."""
+    """A `ValueError` for a file that holds no problem that can be solved. It is one line long."""
 
 
 @jax.tree_util.register_pytree_with_keys_class
 class Model(Problem):
     """A file's problem as a minimisation. It unpacks as a `Problem`.
 
+    An `.npz` file may also set the attributes `h_lower`, `penalty`, `quadratic_penalty`,
+    `priority`, `R` and `s`, which are otherwise None. `solve(*model)` does not see these, and
+    `model.solve()` does. `_replace` and tree maps keep every attribute.
+
     Attributes:
         sense: `"min"` or `"max"`, as in the file. For `"max"`, `P` and `q` are negated.
         constant: The constant term of the file's objective.
-        h_lower, penalty, quadratic_penalty, priority, R, s: What an `.npz` file may hold besides,
-            or None. `solve(*model)` does not see these, and `model.solve()` does.
     """
 
     sense: str = "min"

@@ -1,6 +1,7 @@
-"""Both methods in plain NumPy, one problem at a time: the oracle for the JAX solver.
+"""`wolfe_jax.reference` solves one problem at a time in plain NumPy, with nothing to compile.
 
-It is written to be read, and shares no numerical code with that solver.
+It is slow, is written to be read, and shares no numerical code with the main solver, whose tests
+use it as their oracle.
 """
 
 from ._solve import solve, solve_least_squares

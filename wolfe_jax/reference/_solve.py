@@ -40,8 +40,11 @@ def solve(
 ) -> Solution:
     """Solve one problem of `wolfe_jax.solve`'s form. The fields are NumPy arrays.
 
-    With `exact=True` the pivots are on `fractions.Fraction`, with no tolerances, and the fields
-    hold fractions. Floats are taken at their exact binary value; fractions may be passed too.
+    Args:
+        method: `"auto"` or `"two_phase"`.
+        exact: Pivot on `fractions.Fraction`, with no tolerances, and return fractions. Floats are
+            taken at their exact binary value, and fractions may be passed too. Without it, a very
+            degenerate problem can end as `INACCURATE`.
     """
     given = dict(P=P, q=q, G=G, h=h, A=A, b=b, lb=lb, ub=ub)
     soft = penalty is not None or quadratic_penalty is not None
