@@ -8,7 +8,7 @@ OF_PLAIN_CALLS := solve awkward hard_cases options quadratic_rows least_squares 
 OF_SOLVING := lockstep derivatives smoothing $(OF_PLAIN_CALLS)
 
 .PHONY: demo test test-lockstep test-large test-optimised test-oldest test-newest \
-	gpu-check lint bench
+	gpu-check lint docs bench
 
 demo: $(VENV)/base
 	$(BIN)/python examples/demo.py
@@ -41,6 +41,10 @@ lint: $(VENV)/with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# To read the site: python3 -m http.server --directory site
+docs: $(VENV)/with-docs
+	$(BIN)/python docs/site/build.py
 
 # With an NVIDIA driver, JAX's CUDA libraries are installed too.
 bench: $(VENV)/with-bench $(if $(shell nvidia-smi -L 2>/dev/null),$(VENV)/with-cuda)
