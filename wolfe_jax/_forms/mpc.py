@@ -184,27 +184,32 @@ def _plan(
     gave_up |= is_valid & (solution.status == int(Status.INVALID_INPUT))  # by overflow
     ok, has_point = solution.ok & ~gave_up, gave_up | ~jnp.isnan(solution.x[..., 0])
 
-    if sizes.bounds:  # an input at an active bound is that bound, free of round-off
+    if sizes.bounds:
         z = jnp.where(solution.ok[..., None, None], z[..., : sizes.bounds], 0)
-        u = jnp.where(z > 0, s.ub, jnp.where(z < 0, s.lb, u))
-    objective = solution.objective + condensed.constant
-    sources = x, u, objective
+        u = mpc_check.on_active_bounds(s, u, z)
+    reached = x[..., 1:, :]
+    objective = cost(s, reached, u)
+    if s.penalty is not None or s.quadratic_penalty is not None or options.smoothing:
+        # Only the solver can tell a violation from round-off, or knows the cost under smoothing.
+        objective += _penalties(s, reached, u)
+        objective = jnp.where(ok, solution.objective + condensed.constant, objective)
+    sources = x, u
     if options.smoothing:
         centre = _barrier_minimiser(*lax.stop_gradient((s, condensed)), basis, sizes, options)
         v = _with_derivative_of(v, by_step(centre, sizes.inputs))
-        sources = *roll_out(s, condensed.K, start, v, solution.ok), objective
+        sources = roll_out(s, condensed.K, start, v, solution.ok)
 
-    reached, u = x[..., 1:, :], jnp.clip(u, s.lb, s.ub)
-    attempt = cost(s, reached, u) + _penalties(s, reached, u)
-    x = jnp.concatenate([x0[..., None, :], reached], -2)
-    x, u = (jnp.where(has_point[..., None, None], X, jnp.nan) for X in (x, u))
-    objective = jnp.where(has_point & ~ok, attempt, objective)
+    def delivered(source: Array, value: Array, missing: Array | float = jnp.nan) -> Array:
+        axes = tuple(range(ok.ndim, value.ndim))
+        value = jnp.where(jnp.expand_dims(has_point, axes), value, missing)
+        return _with_derivative_of(jnp.where(jnp.expand_dims(ok, axes), source, 0), value)
+
     codes = by_step(solution.basis[..., sizes.horizon * sizes.inputs :])
     unbounded = jnp.zeros_like(u[..., sizes.bounds :], codes.dtype)
     return Plan(
-        x=_with_derivative_of(jnp.where(ok[..., None, None], sources[0], 0), x),
-        u=_with_derivative_of(jnp.where(ok[..., None, None], sources[1], 0), u),
-        objective=_with_derivative_of(jnp.where(ok, sources[2], 0), objective),
+        x=delivered(sources[0], jnp.concatenate([x0[..., None, :], reached], -2)),
+        u=delivered(sources[1], jnp.clip(u, s.lb, s.ub)),
+        objective=delivered(objective, objective, missing=solution.objective),
         status=jnp.where(gave_up, int(Status.INACCURATE), solution.status),
         iterations=solution.iterations,
         basis=jnp.concatenate([unbounded, codes], -1),

@@ -113,9 +113,9 @@ def cleaned(s: Stages) -> tuple[Stages, Array]:
     A NaN that went on would reach the derivatives of whatever the batch shares.
     """
     data = {name: getattr(s, name) for name in "ABQRcqrCD"}
-    flags = [jnp.isfinite(X).all() for X in data.values()]
-    flags += [~jnp.isnan(X).any() for X in (s.lb, s.ub, s.h_lower, s.h)]
-    flags += [(X >= 0).all() for X in (s.penalty, s.quadratic_penalty) if X is not None]
+    flags = [jnp.isfinite(X) for X in data.values()]
+    flags += [~jnp.isnan(X) for X in (s.lb, s.ub, s.h_lower, s.h)]
+    flags += [X >= 0 for X in (s.penalty, s.quadratic_penalty) if X is not None]
     s = s._replace(**{name: jnp.where(jnp.isfinite(X), X, 0) for name, X in data.items()})
     row_sizes = jnp.maximum(abs(s.C).max(-1), abs(s.D).max(-1))
 
@@ -130,7 +130,7 @@ def cleaned(s: Stages) -> tuple[Stages, Array]:
         h_lower=limit(s.h_lower, -jnp.inf, row_sizes),
         h=limit(s.h, jnp.inf, row_sizes),
     )
-    return s, jnp.stack(flags).all()
+    return s, jnp.concatenate(flags, axis=None).all()
 
 
 def _sizes(shapes: Mapping[str, tuple[int, ...]], horizon: Any) -> Sizes:

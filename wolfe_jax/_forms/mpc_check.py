@@ -15,11 +15,16 @@ from .mpc_condensing import Condensed, apply, zeros
 def is_impossible(s: Stages, status: Array, farkas: Array, sizes: Sizes) -> Array:
     """Whether the status is `INFEASIBLE` or `UNBOUNDED` although the problem cannot be."""
     # Bounds on the inputs conflict only if they cross, so a proof must use some other row.
-    is_crossed = (s.lb > s.ub).any() | (s.h_lower > s.h).any()
+    is_crossed = jnp.concatenate([s.lb > s.ub, s.h_lower > s.h], 1).any()
     may_conflict = is_crossed | (farkas[..., sizes.bounds :] != 0).any((-2, -1))
-    may_fall = ((s.q != 0).any() | (s.r != 0).any()) & jnp.isinf(s.ub - s.lb).any()
+    may_fall = (jnp.concatenate([s.q, s.r], 1) != 0).any() & jnp.isinf(s.ub - s.lb).any()
     is_infeasible, is_unbounded = status == int(Status.INFEASIBLE), status == int(Status.UNBOUNDED)
     return (is_infeasible & ~may_conflict) | (is_unbounded & ~may_fall)
+
+
+def on_active_bounds(s: Stages, u: Array, z_bounds: Array) -> Array:
+    """The inputs, of which those with a multiplier are their bound exactly."""
+    return jnp.where(z_bounds > 0, s.ub, jnp.where(z_bounds < 0, s.lb, u))
 
 
 def is_accurate(
@@ -30,10 +35,12 @@ def is_accurate(
     feedback = apply(abs(condensed.K), abs(x[..., :-1, :]))
     holds = jnp.isfinite(x).all((-2, -1))
     if sizes.bounds:
-        # The inputs that are at no active bound must survive the cancellation in Kx + v.
-        clipped = jnp.clip(u, s.lb, s.ub)
-        error = abs(u - clipped) + 4 * float(jnp.finfo(u.dtype).eps) * feedback
-        error = jnp.where(z[..., : sizes.bounds] == 0, error, 0)
+        # Kx + v must meet an active bound, and elsewhere survive its own cancellation.
+        z_bounds, eps = z[..., : sizes.bounds], float(jnp.finfo(u.dtype).eps)
+        clipped = jnp.clip(on_active_bounds(s, u, z_bounds), s.lb, s.ub)
+        error = abs(u - clipped) + jnp.where(
+            z_bounds == 0, 4 * eps * feedback, -accuracy * feedback
+        )
         size = jnp.maximum(abs(clipped), abs(condensed.offset[..., : sizes.bounds]))
         holds &= error.max((-2, -1)) <= accuracy * size.max((-2, -1))
     if sizes.rows:

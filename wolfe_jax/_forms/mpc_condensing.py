@@ -13,6 +13,7 @@ slightly heavier cost, the guide, which also sees what only the constraints keep
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .mpc_arguments import Sizes, Stages
@@ -49,14 +50,14 @@ def times(X: Array, Y: Array) -> Array:
 
 
 def apply(X: Array, v: Array) -> Array:
-    """Matrices times vectors, whose leading axes broadcast."""
-    return jnp.einsum("...ij,...j->...i", X, v, precision="highest")
+    """Matrices times vectors. Unlike a product, a sum fuses with its neighbours when compiled."""
+    return (X * v[..., None, :]).sum(-1)
 
 
 def cost(s: Stages, reached: Array, u: Array) -> Array:
     """The cost of the inputs and of the states that they reach, without penalties."""
-    of_states = reached * (apply(s.Q, reached) / 2 + s.q)
-    return of_states.sum((-2, -1)) + (u * (apply(s.R, u) / 2 + s.r)).sum((-2, -1))
+    terms = reached * (apply(s.Q, reached) / 2 + s.q), u * (apply(s.R, u) / 2 + s.r)
+    return jnp.concatenate(terms, -1).sum((-2, -1))
 
 
 def zeros(shape: tuple[int, ...], *sources: Array) -> Array:
@@ -76,26 +77,27 @@ def condense(stages: Stages, x0: Array, sizes: Sizes) -> Condensed:
     of_v.append(times(s.C, s.B) + s.D)
 
     def step(carry: tuple[Array, Array], stage: tuple[Array, ...]) -> tuple[tuple, tuple]:
-        (response, x), (k, of_x, of_v, c) = carry, stage
-        rows = lax.dynamic_update_slice_in_dim(times(of_x, response), of_v, k * inputs, axis=1)
+        # `response` is that of x[k] to v, and `x` is the state where v is zero.
+        (response, x), (first, of_x, of_v, constant) = carry, stage
+        rows = times(of_x, response)
+        rows = lax.dynamic_update_slice_in_dim(rows, of_v, first, 1, allow_negative_indices=False)
+        values = apply(of_x, x) + constant
         response, P, G = jnp.split(rows, [states, states + inputs])
-        after = apply(of_x[:states], x) + c
-        return (response, after), (P, G, x, after)
+        return (response, values[..., :states]), (P, G, values)
 
-    maps = jnp.concatenate(of_x, 1), jnp.concatenate(of_v, 1)
-    first = zeros((states, n), *maps), x0 + zeros((), maps[0], s.c)
-    P, G, before, after = lax.scan(step, first, (jnp.arange(sizes.horizon), *maps, s.c))[1]
-
-    # The trajectory under the feedback alone, where v is zero.
-    before, after = jnp.moveaxis(before, 0, -2), jnp.moveaxis(after, 0, -2)
-    u = apply(f.K, before)
+    constants = s.c, 2 * f.g, jnp.zeros_like(s.lb[:, : sizes.bounds]), apply(s.C, s.c)
+    maps = [jnp.concatenate(parts, 1) for parts in (of_x, of_v, constants)]
+    start = zeros((states, n), *maps[:2]), x0 + zeros((), maps[0], maps[2])
+    P, G, values = lax.scan(step, start, (np.arange(0, n, inputs, dtype=np.int32), *maps))[1]
+    x, twice_q, offset = jnp.split(jnp.moveaxis(values, 0, -2), [states, states + inputs], -1)
+    u = apply(f.K, jnp.concatenate([x0[..., None, :], x[..., :-1, :]], -2))
     return Condensed(
         K=f.K,
         P=P.reshape(n, n),
-        q=(apply(f.M, before) + f.g).reshape(*x0.shape[:-1], n),
-        constant=cost(s, after, u),
+        q=twice_q.reshape(*x0.shape[:-1], n) / 2,
+        constant=cost(s, x, u),
         G=G.reshape(-1, n),
-        offset=jnp.concatenate([u[..., : sizes.bounds], apply(s.C, after) + apply(s.D, u)], -1),
+        offset=offset,
     )
 
 
@@ -124,46 +126,45 @@ def largest_state(x: Array) -> float:
     return float(jnp.finfo(x.dtype).max) ** 0.5
 
 
-def _feedback(stages: Stages, sizes: Sizes) -> Feedback:
+def _feedback(s: Stages, sizes: Sizes) -> Feedback:
     """The backward recursion. The cost to go is `x'Sx / 2 + p'x`; `S` is stacked on the guide's."""
-    eps = float(jnp.finfo(stages.A.dtype).eps)
+    eps, states = float(jnp.finfo(s.A.dtype).eps), sizes.states
     least_share = eps**0.5 if sizes.bounds or sizes.rows else 0.0
-    states = sizes.states
+
+    def gain(S: Array, AB: Array, R: Array) -> tuple[Array, Array]:
+        """The guide's gain, and what it adds to the diagonal of `R`."""
+        B, own = AB[:, states:], _diagonal(R)
+        # An input that costs nothing would get a gain that the constraints do not let it follow.
+        reach = _term_sizes(S, B)
+        extra = _as_diagonal(jnp.maximum(least_share * reach - own, 0))
+        BSA, BSB = jnp.split(times(times(B.T, S), AB), [states], axis=1)
+        return -_solve_semidefinite(BSB + R + extra, BSA, 64 * eps * (reach + abs(own))), extra
 
     def step(carry: tuple[Array, Array], stage: tuple[Array, ...]) -> tuple[tuple, Feedback]:
-        (S, p), (A, B, Q, R, c, q, r) = carry, stage
-        S = (S + S.mT) / 2 + Q
-        roots = jnp.sqrt(abs(lax.stop_gradient(_diagonal(S))))
-        BS = _small_times(B.T, S)
-        BSB, BSA = _small_times(BS, B), _small_times(BS, A)
-        # An input that costs nothing would get a gain that the constraints do not let it follow.
-        reach = (abs(B) * roots[1, :, None]).sum(0) ** 2
-        extra = lax.stop_gradient(jnp.maximum(least_share * reach - _diagonal(R), 0))
-        R = jnp.stack([R, R + _as_diagonal(extra)])
-        H = R + BSB
-        negligible = 64 * eps * (reach + abs(_diagonal(R[1])))
-        K = -_solve_semidefinite(*lax.stop_gradient((H[1], BSA[1], negligible)))
-        closed_loop = A + _small_times(B, K)
-        slope = (S[0] * c).sum(1) + p + q
-        p = (closed_loop * slope[:, None]).sum(0) + (K * r[:, None]).sum(0)
-        S = _small_times(closed_loop.T, _small_times(S, closed_loop))
-        S += _small_times(K.T, _small_times(R, K))
-        # Erring upwards keeps a semidefinite cost from being called nonconvex.
-        S += lax.stop_gradient(
-            _as_diagonal(eps * (abs(closed_loop) * roots[..., None]).sum(1) ** 2)
-        )
+        (S, p), (AB, Q, R, c, q, r) = carry, stage
+        S += Q
+        K, extra = gain(*lax.stop_gradient((S[1], AB, R)))
+        A, B = jnp.split(AB, [states], axis=1)
+        closed_loop = A + times(B, K)
+        # From (x[k], v[k]) to x[k+1] and to u[k], and the cost to go in terms of the former pair.
+        to_x = jnp.concatenate([closed_loop, B], 1)
+        to_u = jnp.concatenate([K, jnp.eye(len(K), dtype=K.dtype)], 1)
+        W = times(times(to_x.T, S), to_x) + times(times(to_u.T, jnp.stack([R, R + extra])), to_u)
+        w = apply(to_x.T, apply(S[0], c) + p + q) + apply(to_u.T, r)
+        H, M = W[0, states:, states:], W[0, states:, :states]
         # Round-off in M is dropped, but not its derivative, so that the zeros of P are exact.
-        M = _small_times(H[0], K) + BSA[0]
-        size = jnp.sqrt(abs(_diagonal(H[0])))[:, None] * jnp.sqrt(abs(_diagonal(S[0])))
-        M -= lax.stop_gradient(jnp.where(abs(M) <= 32 * eps * size, M, 0))
-        g = r + (B * slope[:, None]).sum(0)
-        return (S, p), Feedback(K=K, H=H[0], M=M, g=g, closed_loop=closed_loop)
+        roots = jnp.sqrt(abs(lax.stop_gradient(_diagonal(W[0]))))
+        is_round_off = abs(M) <= 32 * eps * roots[states:, None] * roots[:states]
+        M -= lax.stop_gradient(jnp.where(is_round_off, M, 0))
+        # Erring upwards keeps a semidefinite cost from being called nonconvex.
+        margin = _as_diagonal(eps * _term_sizes(*lax.stop_gradient((S, closed_loop))))
+        feedback = Feedback(K=K, H=H, M=M, g=w[states:], closed_loop=closed_loop)
+        return (W[:, :states, :states] + margin, w[:states]), feedback
 
-    s = stages
-    Q = s.Q + lax.stop_gradient(_as_diagonal(2 * eps * abs(_diagonal(s.Q))))
-    Q = jnp.stack([Q, lax.stop_gradient(Q + eps**0.5 * _weight_of_rows(s) if sizes.rows else Q)], 1)
-    data = s.A, s.B, Q, s.R, s.c, s.q, s.r
-    last = zeros((2, states, states), s.A, s.B, Q, s.R), zeros((states,), *data)
+    Q = s.Q + _as_diagonal(2 * eps * abs(lax.stop_gradient(_diagonal(s.Q))))
+    guide = Q + eps**0.5 * _weight_of_rows(lax.stop_gradient(s)) if sizes.rows else Q
+    data = jnp.concatenate([s.A, s.B], 2), jnp.stack([Q, guide], 1), s.R, s.c, s.q, s.r
+    last = zeros((2, states, states), *data[:3]), zeros((states,), *data)
     return lax.scan(step, last, data, reverse=True)[1]
 
 
@@ -188,18 +189,18 @@ def _solve_semidefinite(H: Array, right: Array, negligible: Array) -> Array:
         row = jnp.where(abs(T[j, j]) > negligible[j], T[j] / T[j, j], 0)
         return jnp.where((jnp.arange(n) == j)[:, None], row, T - T[:, j, None] * row)
 
-    return lax.fori_loop(0, n, eliminate, jnp.concatenate([H, right], 1), unroll=n <= 2)[:, n:]
+    return lax.fori_loop(0, n, eliminate, jnp.concatenate([H, right], 1))[:, n:]
 
 
-def _small_times(X: Array, Y: Array) -> Array:
-    """`X @ Y`. On a CPU, XLA runs a batch of tiny products faster as a fused sum."""
-    if max(*X.shape[-2:], Y.shape[-1]) > 8:
-        return times(X, Y)
-    return (X[..., None] * Y[..., None, :, :]).sum(-2)
+def _term_sizes(S: Array, X: Array) -> Array:
+    """A bound on the terms that make up the diagonal of `X'SX`."""
+    return apply(abs(X.T), jnp.sqrt(abs(_diagonal(S)))) ** 2
 
 
 def _diagonal(X: Array) -> Array:
-    return jnp.where(jnp.eye(X.shape[-1], dtype=bool), X, 0).sum(-2)
+    """By a strided slice, which unlike a gather XLA always fuses."""
+    flat = X.reshape(*X.shape[:-2], -1)
+    return lax.slice_in_dim(flat, 0, flat.shape[-1], X.shape[-1] + 1, axis=-1)
 
 
 def _as_diagonal(v: Array) -> Array:
