@@ -1,0 +1,65 @@
+// Whether P is positive semidefinite, which elimination in any order decides stably.
+#pragma once
+
+#include "scaling.h"
+
+namespace wolfe {
+
+// Whether the Cholesky factorisation of P + diag(shift) exists.
+inline bool is_definite(const Matrices& matrices, Vector shift, Workspace& ws) {
+  const Scope scope(ws);
+  const int n = matrices.n;
+  const Matrix U = ws.matrix(n, n);
+  const Vector inverses = ws.vector(n), weights = ws.vector(n);
+  for (int i = 0; i < n; ++i) {
+    const int start = i & -lanes;
+    const Vector row = matrices.P[i].from(start);
+    for (int j = 0; j < i; ++j) weights[j] = -U[j][i] * inverses[j];
+    combine(U[i].from(start), [&](int j) { return row.pack(j); }, i, weights.data,
+            [U, start](int j) { return U[j].from(start); });
+    const double pivot = U[i][i] + shift[i];
+    if (!(pivot > 0)) return false;
+    inverses[i] = 1 / pivot;
+  }
+  return true;
+}
+
+// Whether P, scaled to a diagonal near one, is definite once round-off is added to that diagonal.
+inline bool is_convex(const Matrices& matrices, const Tolerances& tol, Workspace& ws) {
+  const Scope scope(ws);
+  const int n = matrices.n;
+  const Vector unit = matrices.unit, sizes = ws.zeros(n), shift = ws.vector(n);
+  for (int i = 0; i < n; ++i) {
+    const Vector row = matrices.P[i];
+    sizes[i] = largest(row.size, [&](int j) { return abs(row.pack(j)) * reciprocal(unit.pack(j)); });
+    sizes[i] /= unit[i];
+  }
+  const double noise = tol.noise * largest(sizes);
+  if (noise == 0) return true;
+  for (int i = 0; i < n; ++i) {
+    const Vector row = matrices.P[i];
+    const double own = abs(row[i]);
+    const double row_sum = sum(row.size, [&](int j) { return min(abs(row.pack(j)), splat(4)); });
+    shift[i] = sizes[i] > 0 ? tol.indefiniteness(n, max(row_sum / max(own, 1.0), 1.0)) * own : 1;
+    // A row that is nothing but round-off in the caller's units may have been scaled up.
+    if (sizes[i] <= noise) shift[i] += n * noise * unit[i] * unit[i];
+  }
+  return is_definite(matrices, shift, ws);
+}
+
+// The share of its diagonal that makes up for what rounding took from a convex P.
+inline double least_shift(const Matrices& matrices, const Tolerances& tol, Workspace& ws) {
+  const Scope scope(ws);
+  const int n = matrices.n;
+  const Vector own = diagonal(matrices.P, ws), shift = ws.vector(n);
+  const double harmless = tol.single ? n * round_off : harmless_indefiniteness;
+  double share = 0;
+  while (largest(own) > 0 && share < tol.indefiniteness(n, n)) {
+    assign(shift, [&](int j) { return own.pack(j) > 0 ? (share + harmless) * own.pack(j) : splat(1); });
+    if (is_definite(matrices, shift, ws)) break;
+    share = max(2 * share, max(tol.eps / 16, harmless));
+  }
+  return share;
+}
+
+}  // namespace wolfe

@@ -1,0 +1,144 @@
+// The set-up, which depends on the matrices alone: scaling, and the crash that finds a starting basis.
+//
+// The crash frees each variable that has curvature, and then adds each independent equality. It
+// waits until it is asked for, since a warm start with few free variables does better without.
+#pragma once
+
+#include <optional>
+
+#include "convexity.h"
+#include "tableau.h"
+
+namespace wolfe {
+
+struct Crash {
+  Matrix base;  // the tableau; before it is `done`, the room for it
+  Vector is_free;
+  Vector uncoupled;   // 1 for the variables whose cost depends on no other, such as slacks
+  Span<int> members;  // of the slots
+  bool done = false, all_free = false;
+  double amplification = 0;  // about the most that x can move for a unit error in the gradient
+
+  Crash(int n, int equalities, Workspace& ws)
+      : base(ws.matrix(padded(n) + padded(equalities), padded(n) + padded(equalities))),
+        is_free(ws.vector(n)),
+        uncoupled(ws.vector(n)),
+        members(ws.span<int>(padded(equalities))) {}
+};
+
+// The part of the set-up that serves all problems with one P or R.
+struct CostSetup {
+  Cost cost;
+  Crash crash;
+  std::optional<bool> convex;
+
+  CostSetup(const Problem& problem, const Tolerances& tol, Workspace& ws)
+      : cost(scaled_by_diagonal(problem, tol, ws)), crash(problem.n, 0, ws) {}
+};
+
+// Sweeps down the diagonal of P, taking every pivot above `least`.
+inline void free_variables(const Matrices& matrices, double least, Crash& crash, Workspace& ws) {
+  const Scope scope(ws);
+  Tableau tableau(matrices, {}, matrices.P, crash.base, ws);
+  const Vector entries = ws.vector(matrices.n);
+  int freed = 0;
+  fill(crash.uncoupled, 0);
+  for (int j = 0; j < matrices.n; ++j) {
+    const Vector row = matrices.P[j];
+    if (!(row[j] > least)) continue;
+    if (all(row.size, [&](int i) { return (row.pack(i) == 0) | (indices(i) == j); })) {
+      tableau.pivot_uncoupled(j, row[j], inactive);
+      put(crash.uncoupled, j, 1);
+    } else {
+      const Column column = tableau.column(j, entries);
+      if (!(column.curvature > least)) continue;
+      tableau.pivot(column, inactive);
+    }
+    ++freed;
+  }
+  tableau.refresh_base();
+  copy(tableau.is_free, crash.is_free);
+  crash.all_free = freed == matrices.n;
+}
+
+inline double amplification(const Matrices& matrices, const Crash& crash, const Tolerances& tol) {
+  double most = 0;
+  for (int j = 0; j < matrices.n; ++j) {
+    const double own = crash.base[j][j];
+    if (crash.is_free[j] > 0) {
+      most = max(-own, most);
+    } else if (own > tol.residue || (matrices.R.rows > 0 && matrices.P[j][j] > 0)) {
+      // Curvature too slight to free a variable has no bound. In R'R even round-off may hide some.
+      return infinity;
+    }
+  }
+  return most;
+}
+
+class Setup {
+ public:
+  ScaledMatrices scaled;
+
+  Setup(CostSetup& shared, const Problem& problem, Workspace& ws)
+      : scaled(with_scaled_rows(shared.cost, problem, ws)),
+        shared_(&shared),
+        equalities_(problem.A.rows) {
+    if (scaled.matrices.P.data != shared.cost.P.data) of_rescaled_cost_.emplace(problem.n, 0, ws);
+    if (equalities_ > 0) with_equalities_.emplace(problem.n, equalities_, ws);
+  }
+
+  const Crash& crash(const Tolerances& tol, Workspace& ws) {
+    const Crash& first = crash_of_cost(tol, ws);
+    if (!with_equalities_) return first;
+    if (!with_equalities_->done) add_equalities(first, *with_equalities_, tol, ws);
+    return *with_equalities_;
+  }
+
+  // A crash that has freed every variable has proved it already.
+  bool is_convex(const Tolerances& tol, Workspace& ws) {
+    if (shared_->crash.all_free || scaled.matrices.R.rows > 0) return true;
+    std::optional<bool>& known = of_rescaled_cost_ ? convex_ : shared_->convex;
+    if (!known) known = wolfe::is_convex(scaled.matrices, tol, ws);
+    return *known;
+  }
+
+ private:
+  CostSetup* shared_;
+  int equalities_;
+  std::optional<Crash> of_rescaled_cost_, with_equalities_;
+  std::optional<bool> convex_;
+
+  const Crash& crash_of_cost(const Tolerances& tol, Workspace& ws) {
+    Crash& crash = of_rescaled_cost_ ? *of_rescaled_cost_ : shared_->crash;
+    if (crash.done) return crash;
+    free_variables(scaled.matrices, least_curvature, crash, ws);
+    // Unless P is definite as it stands, its small pivots are likely to be its rounding.
+    if (!crash.all_free && tol.rounded_curvature > least_curvature) {
+      free_variables(scaled.matrices, tol.rounded_curvature, crash, ws);
+    }
+    crash.amplification = amplification(scaled.matrices, crash, tol);
+    crash.done = true;
+    return crash;
+  }
+
+  void add_equalities(const Crash& first, Crash& crash, const Tolerances& tol, Workspace& ws) const {
+    const Scope scope(ws);
+    const Matrices& matrices = scaled.matrices;
+    Tableau tableau(matrices, {}, first.base, crash.base, ws);
+    const Vector entries = ws.vector(tableau.capacity());
+    copy(first.is_free, tableau.is_free);
+    for (int i = 0; i < equalities_; ++i) {
+      const Column column = tableau.column(matrices.first_row() + i, entries);
+      if (column.curvature > least_curvature) tableau.pivot(column, at_lower);
+    }
+    crash.base = tableau.refresh_base();
+    copy(first.is_free, crash.is_free);
+    fill(crash.uncoupled, 0);
+    copy(tableau.members, crash.members);
+    crash.all_free = first.all_free;
+    crash.amplification = amplification(matrices, crash, tol);
+    crash.done = true;
+  }
+};
+
+}  // namespace wolfe

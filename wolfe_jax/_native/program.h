@@ -1,0 +1,148 @@
+// A problem as the methods see it: scaled, and with its rows as the columns of one matrix.
+#pragma once
+
+#include "problem.h"
+#include "products.h"
+#include "tolerances.h"
+
+namespace wolfe {
+
+struct Matrices {
+  int n = 0, rows = 0;
+  Matrix P;           // symmetric, and padded both ways
+  Matrix R;           // of a least-squares cost, from which P was formed
+  Matrix Ct;          // n by rows
+  Vector unit;        // the caller's value is r * unit, and multiplier w / unit
+  bool balanced = false;  // whether the scaling is free of the caller's units
+
+  [[nodiscard]] int first_row() const { return P.columns; }
+  [[nodiscard]] int constraints() const { return unit.size; }
+  [[nodiscard]] Matrix curvature() const { return P.corner(n, P.columns); }
+
+  // The value of every constraint. The first part of `values` is x, and must be there already.
+  void complete(Vector values) const { combine(values.from(first_row()), Ct, values); }
+
+  [[nodiscard]] Vector values(Vector x, Workspace& ws) const {
+    const Vector result = ws.vector(constraints());
+    copy(x, result);
+    complete(result);
+    return result;
+  }
+
+  // The same, with the terms of an x whose entries have these `sizes`.
+  [[nodiscard]] Measured values(Vector x, Vector sizes, Workspace& ws) const {
+    const Measured result = {.value = ws.vector(constraints()), .terms = ws.vector(constraints())};
+    copy(x, result.value);
+    copy(sizes, result.terms);
+    combine({result.value.from(first_row()), result.terms.from(first_row())}, Ct, x, sizes);
+    return result;
+  }
+
+  // What multipliers add to the gradient: the transpose of `values`.
+  [[nodiscard]] Vector forces(Vector w, Workspace& ws) const {
+    const Vector result = ws.vector(n);
+    multiply(result, Ct, w.from(first_row()));
+    assign(result, [&](int j) { return result.pack(j) + w.pack(j); });
+    return result;
+  }
+
+  [[nodiscard]] Vector force_terms(Vector w, Workspace& ws) const {
+    const Vector result = ws.vector(n);
+    multiply_magnitudes(result, Ct, w.from(first_row()));
+    assign(result, [&](int j) { return result.pack(j) + abs(w.pack(j)); });
+    return result;
+  }
+
+  void read_row(int constraint, Vector out) const {
+    const int column = constraint - first_row();
+    for (int j = 0; j < n; j += lanes) {
+      Pack entries;
+      for (int lane = 0; lane < lanes; ++lane) entries[lane] = Ct[min(j + lane, n - 1)][column];
+      out.pack(j) = where(indices(j) < n, entries);
+    }
+  }
+};
+
+struct Interval {
+  double low, high;
+};
+
+struct Point {
+  Vector x, w;
+};
+
+struct Program {
+  Matrices matrices;
+  Vector q, s{};  // for a least-squares cost, q = -R's
+  Vector lower, upper;
+  Vector penalty{}, compliance{};  // absent if no row has one
+
+  [[nodiscard]] double penalty_of(int c) const { return penalty ? penalty[c] : infinity; }
+  [[nodiscard]] double compliance_of(int c) const { return compliance ? compliance[c] : 0; }
+  [[nodiscard]] Pack penalties(int c) const { return penalty ? penalty.pack(c) : splat(infinity); }
+  [[nodiscard]] Pack compliances(int c) const { return compliance ? compliance.pack(c) : Pack{}; }
+  [[nodiscard]] Mask hard(int c) const { return (penalties(c) == infinity) & (compliances(c) == 0); }
+  [[nodiscard]] bool is_hard(int c) const {
+    return penalty_of(c) == infinity && compliance_of(c) == 0;
+  }
+
+  // Once active, such a constraint stays so.
+  [[nodiscard]] bool is_equality(int c) const {
+    return lower[c] == upper[c] && penalty_of(c) == infinity;
+  }
+
+  // What a state fixes.
+  [[nodiscard]] double input(int c, int state) const {
+    if (state == at_upper || state == at_lower) return (state > 0 ? upper : lower)[c];
+    if (state == above || state == below) return state > 0 ? penalty_of(c) : -penalty_of(c);
+    return 0;
+  }
+
+  // Where the output may lie: the multiplier of an active constraint, the value of another.
+  [[nodiscard]] Interval interval(int c, int state) const {
+    if (state == inactive) return {lower[c], upper[c]};
+    if (state == above) return {upper[c], infinity};
+    if (state == below) return {-infinity, lower[c]};
+    if (is_equality(c)) return {-infinity, infinity};
+    return {state == at_lower ? -penalty_of(c) : 0, state == at_upper ? penalty_of(c) : 0};
+  }
+
+  [[nodiscard]] Vector inputs(Basis basis, Workspace& ws) const {
+    const Vector result = ws.vector(basis.size);
+    for (int c = 0; c < basis.size; ++c) result[c] = input(c, basis[c]);
+    return result;
+  }
+
+  // The least that a variable of 1 in the caller's units can be in ours.
+  [[nodiscard]] double one() const {
+    const auto unit = [&](int j) { return where(indices(j) < matrices.n, matrices.unit.pack(j)); };
+    return 1 / largest(q.size, unit);
+  }
+
+  // The size of the problem's finest detail: its smallest side, but at least `one`.
+  [[nodiscard]] double smallest_side() const {
+    const auto inverse = [](Pack side) { return where(side != 0, 1 / abs(side)); };
+    const double most = largest(
+        lower.size, [&](int c) { return max(inverse(lower.pack(c)), inverse(upper.pack(c))); });
+    return most > 0 ? max(1 / most, one()) : one();
+  }
+
+  // A state in which a variable can be active: at its bound nearer to zero, unless that is far.
+  [[nodiscard]] State nearest_bound(int j) const {
+    const double far = far_bound / matrices.unit[j];
+    if (lower[j] <= -far && upper[j] >= far) return temporarily_fixed;
+    return abs(upper[j]) < abs(lower[j]) ? at_upper : at_lower;
+  }
+
+  // Any code, made inactive if the constraint has no such state.
+  [[nodiscard]] State possible(int c, State state) const {
+    if (state == temporarily_fixed) {
+      return c < matrices.n && lower[c] < 0 && upper[c] > 0 ? state : inactive;
+    }
+    const int steps = abs(state);
+    const bool exists = steps == 1 || (steps == 2 && penalty_of(c) < infinity);
+    return exists && abs((state > 0 ? upper : lower)[c]) < infinity ? state : inactive;
+  }
+};
+
+}  // namespace wolfe
