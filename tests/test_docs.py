@@ -1,8 +1,10 @@
-"""Every code block of the manual runs, and every link leads somewhere."""
+"""Every code block of the manual runs, every link leads somewhere, and nothing is left out."""
 
 import re
 
 import pytest
+
+import wolfe_jax
 
 from .helpers import ROOT, run_python
 
@@ -24,3 +26,20 @@ def test_code_blocks_run(page, tmp_path):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_has_every_public_name():
+    text = (ROOT / "docs/reference.md").read_text()
+    public = {*wolfe_jax.__all__, *(f"io.{name}" for name in wolfe_jax.io.__all__)} - {"io"}
+    assert public <= set(re.findall(r"^::: wolfe_jax\.(\S+)", text, re.M))
+
+
+def test_the_gallery_has_every_examples_picture():
+    pictures = {f"images/{script.stem}.png" for script in (ROOT / "examples").glob("*.py")}
+    text = (ROOT / "docs/gallery.md").read_text()
+    assert [name for name in pictures if (ROOT / "docs" / name).exists() and name not in text] == []
+
+
+def test_the_sites_menu_has_every_page():
+    listed = re.findall(r"- (\w+\.md)", (ROOT / "mkdocs.yml").read_text())
+    assert sorted(listed) == [page.name for page in PAGES[1:]]
