@@ -1,11 +1,10 @@
 """Exact, differentiable solutions of batches of small convex quadratic programs, in JAX."""
 
 from . import io, reference
-from ._api import cold_basis, solve, solve_least_squares
+from ._api import cold_basis, solve, solve_least_squares, solve_path
 from ._forms.mpc import Plan, solve_mpc
-from ._forms.path import Path, solve_path
 from ._problem import Problem, from_general_form, to_canonical
-from ._solution import Solution, Status
+from ._solution import Path, Solution, Status
 
 __version__ = "0.1.0"
 

@@ -1,20 +1,18 @@
-"""`solve`, `solve_least_squares` and `cold_basis`: arguments in, a `Solution` or a basis out."""
+"""The solver's public functions: arguments in, a `Solution`, a `Path` or a basis out."""
 
-import dataclasses
 import functools
-from typing import Any, Literal
+from typing import Any, get_args
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from . import _arguments, _dispatch
-from ._layout import sizes
-from ._methods.jobs import Auto, Dual, Job, TwoPhase
-from ._solution import Solution
-from ._tableau.program import AT_LOWER
+from ._batching.implementation import requested
+from ._jobs import FollowPath, Implementation, Method, Solve, SolveByLevels
+from ._solution import Path, Solution
 
-METHODS = {"auto": Auto, "dual": Dual, "two_phase": TwoPhase}
-Method = Literal["auto", "dual", "two_phase"]
+METHODS = get_args(Method)
 
 
 def solve(
@@ -36,6 +34,7 @@ def solve(
     smoothing: float = 0.0,
     max_iter: int | None = None,
     tol: float | None = None,
+    implementation: Implementation = None,
 ) -> Solution:
     """Minimise `x'Px / 2 + q'x` subject to `h_lower <= Gx <= h`, `Ax = b` and `lb <= x <= ub`.
 
@@ -73,6 +72,10 @@ def solve(
             `1000 + 50 (n + m) + 10 k`.
         tol: The relative residual that the final check allows. By default 1e-9, or 1e-5 in
             float32.
+        implementation: `"jax"` is the `lax.while_loop` solver under `vmap`, which runs on any
+            device. `"native"` is the same method as a compiled kernel, for CPUs only and without
+            `method="two_phase"`. By default it is `"native"` wherever that can serve, except under
+            `jax.export`, and otherwise `"jax"`.
 
     Returns:
         The minimisers, multipliers and statuses. Test `ok` before using `x`.
@@ -80,10 +83,11 @@ def solve(
     Raises:
         ValueError: For shapes that do not fit, a problem that is too large, or a bad option.
         TypeError: For an argument that is not an array of real numbers.
+        MemoryError: For a batch whose results would not fit in the machine's memory.
     """
     given = dict(P=P, q=q, G=G, h=h, A=A, b=b, lb=lb, ub=ub, h_lower=h_lower)
     given |= dict(penalty=penalty, quadratic_penalty=quadratic_penalty)
-    return _solve(given, priority, method, warm_start, smoothing, max_iter, tol)
+    return _solve(given, priority, method, warm_start, smoothing, max_iter, tol, implementation)
 
 
 def solve_least_squares(
@@ -105,6 +109,7 @@ def solve_least_squares(
     smoothing: float = 0.0,
     max_iter: int | None = None,
     tol: float | None = None,
+    implementation: Implementation = None,
 ) -> Solution:
     """Minimise `|Rx - s|^2 / 2`, which is also the `objective`, under the constraints of `solve`.
 
@@ -117,7 +122,51 @@ def solve_least_squares(
     """
     given = dict(R=R, s=s, G=G, h=h, A=A, b=b, lb=lb, ub=ub, h_lower=h_lower)
     given |= dict(penalty=penalty, quadratic_penalty=quadratic_penalty)
-    return _solve(given, priority, method, warm_start, smoothing, max_iter, tol)
+    return _solve(given, priority, method, warm_start, smoothing, max_iter, tol, implementation)
+
+
+def solve_path(
+    P: Any,
+    q: Any,
+    dq: Any,
+    G: Any = None,
+    h: Any = None,
+    A: Any = None,
+    b: Any = None,
+    lb: Any = None,
+    ub: Any = None,
+    *,
+    t_max: Any = 1.0,
+    max_breakpoints: int | None = None,
+    implementation: Implementation = None,
+) -> Path:
+    """Solve the problem with linear cost `q + t dq` for every `t` from 0 to `t_max`.
+
+    The other arrays are those of `solve`, and batches and `jit` work in the same way. There are no
+    derivatives. The optimality conditions are checked at both ends of every segment, which by
+    convexity proves them between.
+
+    Args:
+        dq: The change of the linear cost for each unit of `t`, `(..., n)`.
+        t_max: A finite number from 0 up, or one for each problem.
+        max_breakpoints: The room for breakpoints. By default `16 + 4 (n + min(k, 4 n))`.
+        implementation: `"native"`, `"jax"` or None, as in `solve`.
+    """
+    if dq is None:
+        raise ValueError("dq is None; expected the change of the linear cost, of shape (..., n)")
+    if isinstance(t_max, int | float):
+        t_max = _arguments.real_option("t_max", t_max, zero_allowed=True)
+    given = dict(P=P, q=q, dq=dq, G=G, h=h, A=A, b=b, lb=lb, ub=ub)
+    arrays = _arguments.as_arrays(given)
+    arrays = arrays._replace(t_max=_arguments.as_scalars("t_max", t_max, arrays.q.dtype))
+    _arguments.batch_shape(arrays.present())
+    n, _, k = arrays.sizes
+    room = 16 + 4 * (n + min(k, 4 * n)) if max_breakpoints is None else max_breakpoints
+    job = FollowPath(
+        implementation=requested(implementation),
+        breakpoints=_arguments.count_option("max_breakpoints", room, 2),
+    )
+    return _dispatch.run(job, arrays)
 
 
 def cold_basis(
@@ -142,11 +191,9 @@ def cold_basis(
     arrays = _arguments.as_arrays(
         given | dict(penalty=penalty, quadratic_penalty=quadratic_penalty)
     )
-    n, m, k = sizes(arrays)
-    basis = jnp.zeros_like(
-        arrays["q"], jnp.int8, shape=(*_arguments.batch_shape(arrays), n + m + k)
-    )
-    return basis.at[..., n : n + m].set(AT_LOWER)
+    n, m, k = arrays.sizes
+    basis = jnp.zeros_like(arrays.q, jnp.int8, shape=(*arrays.batch_shape, n + m + k))
+    return basis.at[..., n : n + m].set(-1)
 
 
 def _solve(
@@ -157,32 +204,36 @@ def _solve(
     smoothing: Any,
     max_iter: Any,
     tol: Any,
+    implementation: Any,
 ) -> Solution:
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f'method is {method!r}; expected "auto", "dual" or "two_phase"')
     if method == "two_phase" or priority is not None:
         _check_combination(given | dict(priority=priority, warm_start=warm_start), method)
-    job = _job(
-        method,
-        None if tol is None else _arguments.real_option("tol", tol, zero_allowed=False),
-        None if max_iter is None else _arguments.count_option("max_iter", max_iter, 0),
-    )
+    if tol is not None:
+        tol = _arguments.real_option("tol", tol, zero_allowed=False)
+    if max_iter is not None:
+        max_iter = _arguments.count_option("max_iter", max_iter, 0)
     if type(smoothing) is not float or smoothing:
         smoothing = _arguments.real_option("smoothing", smoothing, zero_allowed=True)
     arrays = _arguments.as_arrays(given, rows_in_tableau=method == "two_phase")
     if warm_start is not None:
-        arrays["warm_start"] = _arguments.as_basis(warm_start, sum(sizes(arrays)))
-        _arguments.batch_shape(arrays)
-    levels = () if priority is None else _arguments.as_priorities(priority, sizes(arrays)[2])
-    if any(levels):
-        job = dataclasses.replace(job, giving=max(map(levels.count, set(levels) - {0})))
-    return _dispatch.solve(arrays, _dispatch.Request(job, smoothing, levels if any(levels) else ()))
+        arrays = arrays._replace(warm_start=_arguments.as_basis(warm_start, sum(arrays.sizes)))
+        _arguments.batch_shape(arrays.present())
+    priority = () if priority is None else _arguments.as_priorities(priority, arrays.sizes[2])
+    implementation = requested(implementation, method)
+    job = _job(priority, implementation=implementation, method=method, tol=tol, max_iter=max_iter)
+    result = _dispatch.run(job, arrays, smoothing)
+    return result.solution if isinstance(job, SolveByLevels) else result
 
 
 @functools.lru_cache(maxsize=256)
-def _job(method: str, tol: float | None, max_iter: int | None) -> Job:
+def _job(priority: tuple[int, ...], **options: Any) -> Solve:
     """The same object each time, which later caches find without comparing it."""
-    return METHODS[method](tol, max_iter)
+    if not any(priority):
+        return Solve(**options)
+    levels = np.unique([0, *priority], return_inverse=True)[1][1:]
+    return SolveByLevels(levels=tuple(levels.tolist()), **options)
 
 
 def _check_combination(given: dict[str, Any], method: str) -> None:

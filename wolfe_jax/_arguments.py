@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._layout import leading_shape, rank
+from ._arrays import Arrays, leading_shape, rank
 
 MOST_VARIABLES = 2_000
 """Of variables and equalities together: the tableau is dense in them."""
@@ -32,7 +32,7 @@ _NEEDS = {
     "s": ("R",),
 }
 _ROWS_OF = {name: needs[0] for name, needs in _NEEDS.items() if rank(name) == 1}
-_LIMITS = ("h", "h_lower", "lb", "ub", "penalty", "quadratic_penalty")
+_SIDES = ("h", "h_lower", "lb", "ub", "penalty", "quadratic_penalty")
 _FLOATS = np.dtype(np.float32), np.dtype(np.float64)
 
 _Shapes = tuple[tuple[str, tuple[int, ...]], ...]
@@ -61,7 +61,7 @@ def check_size(n: int, m: int, k: int) -> None:
 
 def as_arrays(
     given: Mapping[str, Any], rows_in_tableau: bool = False, any_precision: bool = False
-) -> dict[str, Any]:
+) -> Arrays:
     """Check the arguments and give them one dtype. Absent and empty blocks are left out.
 
     Nothing is moved to a device. `rows_in_tableau` applies the size limit of a method whose tableau
@@ -76,9 +76,9 @@ def as_arrays(
     widest = _FLOATS[1] if any_precision else jax.dtypes.canonicalize_dtype(_FLOATS[1])
     dtype, shapes, is_ready = _conversion(tuple(kinds), "R" in given, rows_in_tableau, widest)
     if is_ready:
-        return arrays
+        return Arrays(**arrays)
     arrays.setdefault("q", np.zeros((), dtype))
-    return {name: _converted(name, arrays[name], shape, dtype) for name, shape in shapes}
+    return Arrays(**{name: _converted(name, arrays[name], shape, dtype) for name, shape in shapes})
 
 
 @functools.lru_cache(maxsize=1024)
@@ -215,8 +215,8 @@ def _as_array(name: str, value: Any) -> Any:
 
 def _converted(name: str, X: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
     if X.dtype != dtype or getattr(X, "weak_type", False):
-        # A limit such as 1e300 becomes the infinity that it stands for.
-        with np.errstate(over="ignore" if name in _LIMITS else "warn"):
+        # A side such as 1e300 becomes the infinity that it stands for.
+        with np.errstate(over="ignore" if name in _SIDES else "warn"):
             X = X.astype(dtype) if isinstance(X, np.ndarray) else jnp.asarray(X, dtype)
     if X.shape == shape:
         return X

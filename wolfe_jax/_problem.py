@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import _arguments
-from ._layout import NO_LIMIT, sizes, with_infinities
+from ._arrays import NO_SIDE, with_infinities
 
 
 class Problem(NamedTuple):
@@ -61,15 +61,14 @@ def to_canonical(problem: Problem) -> Problem:
     """
     given = Problem(*problem)._asdict()
     xp: Any = jnp if any(isinstance(X, jax.Array) for X in given.values()) else np
-    arrays = _arguments.as_arrays(given, any_precision=xp is np)
-    arrays = {name: xp.asarray(X) for name, X in arrays.items()}
-    n, m, k = sizes(arrays)
+    arrays = jax.tree.map(xp.asarray, _arguments.as_arrays(given, any_precision=xp is np))
+    n, m, k = arrays.sizes
     free = _free_variables(given["lb"], given["ub"], n)
     with jax.numpy_rank_promotion("allow"):
-        h = with_infinities(arrays, xp).get("h")
+        h = with_infinities(arrays, xp).h
     if k and not isinstance(h, jax.core.Tracer) and xp.isinf(h).any():
-        raise ValueError("h has an entry with no limit; expected a finite one for each row of G")
-    dtype, size = arrays["q"].dtype, n + len(free) + k
+        raise ValueError("h has an entry that is absent; expected a finite one for each row of G")
+    dtype, size = arrays.q.dtype, n + len(free) + k
     source = np.concatenate([np.arange(n), free, np.zeros(k, int)])
     sign = np.concatenate([np.ones(n), -np.ones(len(free)), np.zeros(k)]).astype(dtype)
 
@@ -81,11 +80,11 @@ def to_canonical(problem: Problem) -> Problem:
         return xp.concatenate([xp.broadcast_to(X, batch + X.shape[axis:]) for X in blocks], axis)
 
     with jax.numpy_rank_promotion("allow"):
-        rows = [widen(arrays["A"])] if m else []
-        rows += [widen(arrays["G"]) + np.eye(k, size, size - k, dtype=dtype)] if k else []
-        P = widen(widen(arrays["P"]).swapaxes(-1, -2)).swapaxes(-1, -2) if "P" in arrays else None
-        q = widen(arrays["q"])
-    right = [arrays[name] for name in "bh" if name in arrays]
+        rows = [widen(arrays.A)] if m else []
+        rows += [widen(arrays.G) + np.eye(k, size, size - k, dtype=dtype)] if k else []
+        P = None if arrays.P is None else widen(widen(arrays.P).mT).mT
+        q = widen(arrays.q)
+    right = [side for side in (arrays.b, arrays.h) if side is not None]
     A, b = (stack(rows, -2), stack(right, -1)) if rows else (None, None)
     return Problem(P, q, None, None, A, b, np.zeros(size, dtype), None)
 
@@ -93,11 +92,11 @@ def to_canonical(problem: Problem) -> Problem:
 def _free_variables(lb: Any, ub: Any, n: int) -> np.ndarray:
     if isinstance(lb, jax.core.Tracer) or isinstance(ub, jax.core.Tracer):
         raise ValueError("lb or ub is traced; expected concrete bounds, which set the form's size")
-    if ub is not None and (np.abs(np.asarray(ub, float)) < NO_LIMIT).any():
+    if ub is not None and (np.abs(np.asarray(ub, float)) < NO_SIDE).any():
         raise ValueError("ub has a finite entry; expected none: write upper bounds as rows of G")
     lb = np.asarray(-np.inf if lb is None else lb, float)
     lb = np.broadcast_to(lb, (*lb.shape[:-1], n)).reshape(-1, n)
-    free = np.abs(lb) >= NO_LIMIT
+    free = np.abs(lb) >= NO_SIDE
     if (lb[~free] != 0).any() or (free != free[:1]).any():
         raise ValueError("lb has other entries than expected: 0 or -inf, the same in every problem")
     return np.flatnonzero(free[0])

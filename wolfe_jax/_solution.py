@@ -1,11 +1,13 @@
-"""What `solve` returns."""
+"""What `solve` and `solve_path` return."""
 
 import dataclasses
 import enum
+import functools
 from collections import Counter
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -164,6 +166,52 @@ class Solution:
     def __repr__(self) -> str:
         fields = {name: getattr(self, name) for name in ("x", "objective", "iterations")}
         return describe("Solution", self.status, fields)
+
+
+@exportable
+@dataclasses.dataclass(frozen=True, repr=False)
+class Path:
+    """A piecewise linear path of minimisers, by its breakpoints. Leading axes are the batch's.
+
+    Attributes:
+        t: The breakpoints in rising order, `(..., max_breakpoints)`. Where `x` jumps, two have the
+            same `t`.
+        x: The minimisers there, `(..., max_breakpoints, n)`. Like `t`, it repeats the last
+            breakpoint from `count` on.
+        count: The number of breakpoints, both ends included.
+        status: `OPTIMAL` if the path reaches `t_max`. Otherwise the path is valid up to its last
+            breakpoint, and this says why it ends: `UNBOUNDED` from there on, `MAX_ITER` for too
+            many breakpoints, or `INACCURATE`. If the problem at `t = 0` has no solution, the path
+            is empty and has that problem's status.
+    """
+
+    t: Array
+    x: Array
+    count: Array
+    status: Array
+
+    @property
+    def ok(self) -> Array:
+        """Where the status is `OPTIMAL`."""
+        return self.status == int(Status.OPTIMAL)
+
+    def at(self, t: Any) -> Array:
+        """The minimiser at `t`, which broadcasts against the batch; NaN outside the path."""
+        with jax.numpy_rank_promotion("allow"):
+            return _interpolate(jnp.asarray(t, self.t.dtype), self.t, self.x)
+
+    def __repr__(self) -> str:
+        return describe("Path", self.status, {"count": self.count, "t": self.t, "x": self.x})
+
+
+@jax.jit
+@functools.partial(jnp.vectorize, signature="(),(b),(b,n)->(n)")
+def _interpolate(t: Array, breakpoints: Array, x: Array) -> Array:
+    right = jnp.clip((breakpoints < t).sum(), 1, len(breakpoints) - 1)
+    length = breakpoints[right] - breakpoints[right - 1]
+    share = (t - breakpoints[right - 1]) / jnp.where(length > 0, length, 1)
+    inside = (t >= breakpoints[0]) & (t <= breakpoints[-1])
+    return jnp.where(inside, (1 - share) * x[right - 1] + share * x[right], jnp.nan)
 
 
 def describe(kind: str, status: Any, fields: dict[str, Any]) -> str:

@@ -17,8 +17,8 @@ import numpy as np
 
 from . import __version__, _arguments
 from ._api import METHODS
+from ._arrays import rank
 from ._cache import keeping_compiled_code
-from ._layout import rank
 from ._solution import Solution, Status
 from .io import Model, read
 from .io._model import ARRAYS
@@ -35,8 +35,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             _check_output(args.output, args.file)
         model = _read(args.file)
         with jax.enable_x64(not args.float32), keeping_compiled_code(not args.no_cache):
+            dtype = np.float32 if args.float32 else np.float64
             solution = _solve_in_pieces(
-                model, np.float32 if args.float32 else np.float64, args.method
+                model, dtype, method=args.method, implementation=args.implementation
             )
         solution = dataclasses.replace(solution, objective=model.objective(solution.objective))
         if args.output:
@@ -79,6 +80,9 @@ def _parser() -> argparse.ArgumentParser:
     command.add_argument("--float32", action="store_true", help="solve in float32, not float64")
     command.add_argument("--method", choices=METHODS, default="auto", help="default: auto")
     command.add_argument(
+        "--implementation", choices=("native", "jax"), help="default: native where it can serve"
+    )
+    command.add_argument(
         "--no-cache", action="store_true", help="neither read nor keep compiled code on disk"
     )
     return parser
@@ -93,7 +97,7 @@ def _read(path: Path) -> Model:
     return model
 
 
-def _solve_in_pieces(model: Model, dtype: type, method: Any) -> Solution:
+def _solve_in_pieces(model: Model, dtype: type, **options: Any) -> Solution:
     arrays = {name: X for name in ARRAYS if (X := getattr(model, name)) is not None}
     batch = _arguments.batch_shape(arrays)
     size = math.prod(batch)
@@ -111,7 +115,7 @@ def _solve_in_pieces(model: Model, dtype: type, method: Any) -> Solution:
                 ]
             with np.errstate(over="ignore"):
                 piece[name] = X.astype(dtype)
-        return jax.device_get(model._replace(**piece).solve(method=method))
+        return jax.device_get(model._replace(**piece).solve(**options))
 
     if not batch:
         return solve(0)

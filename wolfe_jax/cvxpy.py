@@ -9,7 +9,7 @@ import numpy as np
 
 from . import _arguments, _solution
 from ._api import solve
-from ._layout import NO_LIMIT
+from ._arrays import NO_SIDE
 from ._solution import Status
 
 try:
@@ -23,7 +23,7 @@ except ImportError as error:
 
 __all__ = ["WolfeSolver"]
 
-_OPTIONS = ("method", "max_iter", "tol")
+_OPTIONS = ("method", "max_iter", "tol", "implementation")
 _SIDES = {"h": 1, "lb": -1, "ub": 1}
 _STATUSES = {
     Status.OPTIMAL: settings.OPTIMAL,
@@ -44,18 +44,23 @@ class _BadType(SolverError, TypeError):
 class WolfeSolver(QpSolver):
     """Solves in float64, whatever JAX's setting, and leaves that setting as it was.
 
-    The options are those of `solve`. `problem.solve` may override `max_iter` and `tol`, but keeps
-    the keyword `method` for itself. The `Solution` is in `problem.solver_stats.extra_stats`.
+    The options are those of `solve`. `problem.solve` may override them, except for
+    `method`, a keyword that it keeps for itself.
+    The `Solution` is in `problem.solver_stats.extra_stats`.
     """
 
     BOUNDED_VARIABLES = True
-    _options: tuple[Any, ...] = ("auto", None, None)
+    _options: tuple[Any, ...] = ("auto", None, None, None)
 
     def __init__(
-        self, method: str = "auto", max_iter: int | None = None, tol: float | None = None
+        self,
+        method: str = "auto",
+        max_iter: int | None = None,
+        tol: float | None = None,
+        implementation: str | None = None,
     ) -> None:
         super().__init__()
-        self._options = method, max_iter, tol
+        self._options = method, max_iter, tol, implementation
 
     # CVXPY keeps its work on a problem with parameters for as long as the solver compares equal.
     def __eq__(self, other: object) -> bool:
@@ -143,7 +148,7 @@ def _dense(data: Any) -> dict[str, np.ndarray]:
 
 def _solve_with_every_limit(arrays: dict[str, Any], options: dict[str, Any]) -> _solution.Solution:
     """To CVXPY every finite limit is real. The huge ones are tried without, if 0 meets them."""
-    loose = {name: side * arrays[name] >= NO_LIMIT for name, side in _SIDES.items()}
+    loose = {name: side * arrays[name] >= NO_SIDE for name, side in _SIDES.items()}
     relaxed = {name: np.where(loose[name], _SIDES[name] * np.inf, arrays[name]) for name in loose}
     solution = _solve_in_units(arrays | relaxed, options)
     if all(np.array_equal(relaxed[name], arrays[name]) for name in loose):
@@ -160,7 +165,7 @@ def _solve_in_units(arrays: dict[str, Any], options: dict[str, Any]) -> _solutio
     """Solve for `x` over a power of two that leaves no finite limit large enough to mean none."""
     limits = abs(np.concatenate([arrays[name] for name in _SIDES]))
     size = limits[np.isfinite(limits)].max(initial=0)
-    unit = 2.0 ** (np.floor(np.log2(size / NO_LIMIT)) + 2) if size >= NO_LIMIT else 1.0
+    unit = 2.0 ** (np.floor(np.log2(size / NO_SIDE)) + 2) if size >= NO_SIDE else 1.0
     scaled = {name: X if X.ndim == 2 else X / unit for name, X in arrays.items()}
     with jax.enable_x64(True):
         solution = jax.device_get(solve(**scaled, **options))

@@ -1,14 +1,15 @@
-"""Running a job over a batch with any leading axes, under any of JAX's transforms.
+"""The JAX primitive that does a job on a batch, and its lowering for each platform.
 
-The batch goes through a JAX primitive, for three reasons. A user's `vmap` only adds a leading
-axis to the primitive, so it reaches the same code and shared arrays stay shared. The job is
-traced once, when it is lowered, however many transforms are around it. And it is traced only for
-the platform at hand. The lowering, in `schedules`, is ordinary JAX code.
+A user's `vmap` only adds a leading axis to the primitive, so shared arrays stay shared. The solver
+is traced once, when the primitive is lowered, however many transforms are around it, and only for
+the platform at hand. On a CPU it is usually not traced at all: the lowering calls the kernel.
+
+This is the only file that extends JAX's interpreters.
 """
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,81 +19,140 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import batching, mlir
 
-from .._layout import Arrays, leading_shape, one_problem, rank
-from .._methods.jobs import Job
-from . import schedules, sharding
+from .._arrays import Arrays, rank
+from .._jobs import Job
+from .._native import call
+from . import eager, lockstep, memory, sharding
+from .implementation import is_native
+
+Tree = TypeVar("Tree")
+
+WITH_FLOAT64 = ("cpu", "cuda", "rocm", "gpu")
+_settings: Any = jax.config
 
 
-def run(job: Job, arrays: Arrays) -> list[Array]:
-    """Apply `job` to a batch whose leading axes broadcast."""
-    depth = max(X.ndim - rank(name) for name, X in arrays.items())
-    operands = [X[(None,) * (depth + rank(name) - X.ndim)] for name, X in arrays.items()]
-    return _batched.bind(*vary_together(operands), job=job, names=tuple(arrays))
+def run(job: Job, arrays: Arrays) -> Any:
+    """The job's result for each problem, with the batch's leading axes."""
+    return bind(job, vary_together(arrays))
 
 
-def vary_together(arrays: Sequence[Array]) -> list[Array]:
+def bind(job: Job, arrays: Arrays) -> Any:
+    """The same, for arrays that are known to vary together."""
+    present = arrays.present()
+    results = _batched.bind(*present.values(), job=job, names=tuple(present))
+    return _structure(job).unflatten(results)
+
+
+def vary_together(tree: Tree) -> Tree:
     """Inside `shard_map`, mark all arrays as varying over every mesh axis that one does."""
-    own = [jax.typeof(X).manual_axis_type.varying for X in arrays]
-    every = frozenset().union(*own)
-    return [
-        lax.pcast(X, tuple(every - axes), to="varying") if every - axes else X
-        for X, axes in zip(arrays, own, strict=True)
-    ]
+
+    def varying(X: Array) -> frozenset[Any]:
+        return jax.typeof(X).manual_axis_type.varying
+
+    def marked(X: Array) -> Array:
+        missing = tuple(every - varying(X))
+        return lax.pcast(X, missing, to="varying") if missing else X
+
+    every = frozenset().union(*map(varying, jax.tree.leaves(tree)))
+    return jax.tree.map(marked, tree)
+
+
+@functools.lru_cache(maxsize=256)
+def _structure(job: Job) -> Any:
+    return jax.tree.structure(job.results(Arrays(q=jax.ShapeDtypeStruct((1,), float))))
+
+
+def _named(names: Sequence[str], operands: Sequence[Any]) -> Arrays:
+    return Arrays(**dict(zip(names, operands, strict=True)))
 
 
 def _abstract_eval(*avals: Any, job: Job, names: tuple[str, ...]) -> list[Any]:
-    arrays = dict(zip(names, avals, strict=True))
-    batch = leading_shape(arrays)
+    arrays = _named(names, avals)
     mesh = max((aval.sharding.mesh for aval in avals), key=lambda mesh: not mesh.empty)
-    everywhere = jax.NamedSharding(mesh, jax.P())
-    placement = {"sharding": everywhere, "manual_axis_type": avals[0].manual_axis_type}
-    results = job.results(one_problem(arrays))
-    return [jax.core.ShapedArray(batch + r.shape, r.dtype, **placement) for r in results]
+    placement = {
+        "sharding": jax.NamedSharding(mesh, jax.P()),
+        "manual_axis_type": avals[0].manual_axis_type,
+    }
+    return [
+        jax.core.ShapedArray(arrays.batch_shape + result.shape, result.dtype, **placement)
+        for result in jax.tree.leaves(job.results(arrays))
+    ]
 
 
 def _vmap(
-    _: Any, operands: Sequence[Array], axes: Sequence[int | None], **params: Any
+    _: Any, operands: Sequence[Array], axes: Sequence[int | None], job: Job, names: tuple[str, ...]
 ) -> tuple[Any, Any]:
     if all(axis is None for axis in axes):
-        results = _batched.bind(*operands, **params)
+        results = _batched.bind(*operands, job=job, names=names)
         return results, [None] * len(results)
     pairs = zip(operands, axes, strict=True)
-    leading = [X[None] if axis is None else jnp.moveaxis(X, axis, 0) for X, axis in pairs]
-    arrays = dict(zip(params["names"], leading, strict=True))
-
-    def bind(arrays: Arrays) -> list[Array]:
-        return _batched.bind(*vary_together([arrays[name] for name in params["names"]]), **params)
-
+    moved = [X[None] if axis is None else jnp.moveaxis(X, axis, 0) for X, axis in pairs]
+    depths = [X.ndim - rank(name) for name, X in zip(names, moved, strict=True)]
+    aligned = [
+        lax.expand_dims(X, range(1, 1 + max(depths) - depth))
+        for X, depth in zip(moved, depths, strict=True)
+    ]
     # The new axis may be sharded, which could not be seen from inside the `vmap`.
-    results = sharding.on_each_device(bind, arrays, sharding.of_batch(arrays))
+    arrays = _named(names, aligned)
+    result = sharding.on_each_device(functools.partial(run, job), arrays, sharding.of_batch(arrays))
+    results = jax.tree.leaves(result)
     return results, [0] * len(results)
 
 
 def _lower(ctx: Any, *operands: Any, platform: str | None, job: Job, names: tuple[str, ...]) -> Any:
-    schedule = schedules.for_platform(platform)
+    exporting = ctx.module_context.lowering_parameters.for_export
+    native = is_native(job, platform, exporting)
+    if platform == "cpu" and not exporting:
+        memory.refuse_if_too_large(job, _named(names, ctx.avals_in))
 
-    def function(*arrays: Array) -> list[Array]:
-        return schedule.run(job, dict(zip(names, arrays, strict=True)))
+    def function(*operands: Array) -> list[Array]:
+        arrays = _named(names, operands)
+        result = call.run(job, arrays) if native else lockstep.run(job, arrays, platform)
+        return jax.tree.leaves(result)
 
     # Each device works alone in here, so the loops need not know which mesh axes vary.
     plain = [jax.core.ShapedArray(aval.shape, aval.dtype) for aval in ctx.avals_in]
-    with schedule.traced():
+    has_float64 = platform in WITH_FLOAT64
+    # The caller's settings are meant for the caller's code.
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.enable_x64(has_float64),
+    ):
         # Symbolic lengths have the default integer type, which may be wider in here.
-        integer = ir.IntegerType.get_signless(64 if schedule.has_float64 else 32)
-        scalar = ir.RankedTensorType.get([], integer)
+        scalar = ir.RankedTensorType.get([], ir.IntegerType.get_signless(64 if has_float64 else 32))
         lengths = [stablehlo.convert(scalar, length) for length in ctx.dim_var_values]
         inner = ctx.replace(avals_in=plain, dim_var_values=lengths)
         return mlir.lower_fun(function)(inner, *operands)
 
 
-@functools.partial(jax.jit, static_argnames=("job", "names"))
-def _compiled(*operands: Array, job: Job, names: tuple[str, ...]) -> list[Array]:
-    return _batched.bind(*operands, job=job, names=names)
+_compiled = jax.jit(bind, static_argnums=0)
 
 
-def _evaluate(*operands: Array, **params: Any) -> list[Array]:
-    with jax.disable_jit(False):
-        return _compiled(*operands, **params)
+def _evaluate(*operands: Any, job: Job, names: tuple[str, ...]) -> list[Array]:
+    """Outside `jit`, where the values are known."""
+    arrays = _named(names, operands)
+    if _settings.jax_disable_jit:
+        with jax.disable_jit(False):
+            return _evaluate(*operands, job=job, names=names)
+    platform = _platform_of_one_device(operands)
+    if platform is None:
+        return jax.tree.leaves(_compiled(job, arrays))
+    if platform == "cpu":
+        memory.refuse_if_too_large(job, arrays)
+    if is_native(job, platform):
+        return jax.tree.leaves(call.interruptibly(_compiled, job, arrays))
+    return jax.tree.leaves(eager.run(job, arrays, platform))
+
+
+def _platform_of_one_device(operands: Sequence[Any]) -> str | None:
+    """Where a call on these arrays runs, or None if it is spread over several devices."""
+    committed = [X for X in operands if getattr(X, "committed", False)]
+    devices = {device for X in committed for device in X.sharding.device_set}
+    if len(devices) > 1 or not jax.sharding.get_abstract_mesh().empty:
+        return None
+    device = devices.pop() if devices else _settings.jax_default_device or jax.default_backend()
+    return device if isinstance(device, str) else device.platform
 
 
 _batched = Primitive("wolfe_batch")

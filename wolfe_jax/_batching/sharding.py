@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 from jax import NamedSharding
 
-from .._layout import Arrays, leading_shape, rank
+from .._arrays import Arrays, rank
 
 Tree = TypeVar("Tree")
 
@@ -21,15 +21,14 @@ def of_batch(arrays: Arrays) -> Layout | None:
 
     It can for concrete arrays, and under `jit` for meshes with explicit axes.
     """
-    depth = len(leading_shape(arrays))
-    for name, X in arrays.items():
-        concrete = isinstance(X, jax.Array) and not isinstance(X, jax.core.Tracer)
-        sharding = X.sharding if concrete else jax.typeof(X).sharding
+    for name, X in arrays.present().items():
+        is_traced = isinstance(X, jax.core.Tracer)
+        sharding = jax.typeof(X).sharding if is_traced else getattr(X, "sharding", None)
         if isinstance(sharding, NamedSharding):
             own = X.ndim - rank(name)
             axes = (*sharding.spec, *[None] * own)[:own]
             if any(axes):
-                return Layout(sharding.mesh, (None,) * (depth - own) + axes)
+                return Layout(sharding.mesh, (None,) * (len(arrays.batch_shape) - own) + axes)
     return None
 
 
@@ -39,19 +38,18 @@ def on_each_device(
     if layout is None:
         return function(arrays)
 
-    def spec(name: str) -> jax.P:
-        leading = arrays[name].shape[: -rank(name)]
+    def spec(name: str, X: jax.Array) -> jax.P:
+        leading = X.shape[: -rank(name)]
         axes = layout.axes[len(layout.axes) - len(leading) :]
         return jax.P(
             *(axis if length > 1 else None for axis, length in zip(axes, leading, strict=True))
         )
 
-    specs = {name: spec(name) for name in arrays}
+    specs = Arrays(**{name: spec(name, X) for name, X in arrays.present().items()})
     if layout.mesh.explicit_axes:
-        arrays = {
-            name: jax.reshard(X, NamedSharding(layout.mesh, specs[name]))
-            for name, X in arrays.items()
-        }
+        arrays = jax.tree.map(
+            lambda X, spec: jax.reshard(X, NamedSharding(layout.mesh, spec)), arrays, specs
+        )
     return jax.shard_map(
         function, mesh=layout.mesh, in_specs=(specs,), out_specs=jax.P(*layout.axes)
     )(arrays)

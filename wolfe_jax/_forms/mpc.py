@@ -234,8 +234,6 @@ def _solve_condensed(
         codes = flat(basis[..., sizes.inputs - sizes.bounds :])
         basis = jnp.concatenate([free, codes + free[..., :1]], -1)
     keywords = options._asdict()
-    if options.implementation is None:
-        del keywords["implementation"]
     return solve(
         condensed.P,
         condensed.q,

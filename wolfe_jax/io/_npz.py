@@ -10,7 +10,6 @@ import numpy as np
 from numpy.lib import format as npy
 
 from .. import _arguments
-from .._layout import sizes
 from ._model import ARRAYS, Model, ReadError
 
 _BOOKKEEPING = {"MEMOIZE", "PUT", "BINPUT", "LONG_BINPUT", "FRAME"}
@@ -41,9 +40,10 @@ def read_npz(stream: Any) -> Model:
             f"not a NumPy .npz archive, or a damaged or cut-off one ({error})"
         ) from None
     priority = given.pop("priority", None)
-    arrays = _arguments.as_arrays(given, any_precision=True)
+    checked = _arguments.as_arrays(given, any_precision=True)
+    arrays = checked.present()
     if priority is not None:
-        arrays["priority"] = _arguments.as_priorities(priority, sizes(arrays)[2]) or None
+        arrays["priority"] = _arguments.as_priorities(priority, checked.sizes[2]) or None
     if "R" in arrays:
         del arrays["q"]
     return Model(None, None)._replace(**arrays)
