@@ -1,4 +1,4 @@
-"""A batch of problems as one typed value, which is how it travels from `solve` to the pivot loop."""
+"""A batch of problems as one typed value, as it travels from `solve` to the pivot loop."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple

@@ -94,7 +94,7 @@ BEYOND_BOTH = 4  # a soft row between sides that are crossed
 class FindActiveSet(Job):
     """The role of each constraint at the solution `x`, `w` that has the basis `warm_start`.
 
-    With `implicit_only`, only the hard inequalities that every feasible point meets exactly get one.
+    With `implicit_only`, only hard inequalities that are tight at every feasible point get one.
     """
 
     implicit_only: bool = False
