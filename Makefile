@@ -3,52 +3,110 @@ NEWER_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := -m pytest -n 2 --dist loadfile
-# The tests of what a form of the operations can change.
-OF_PLAIN_CALLS := solve awkward hard_cases options quadratic_rows least_squares priorities path
-OF_SOLVING := lockstep derivatives smoothing $(OF_PLAIN_CALLS)
+CPP := $(wildcard wolfe_jax/_native/*.cc wolfe_jax/_native/*.h)
+KERNEL := build/kernel-is-current
+tests = $(1:%=tests/test_%.py)
 
-.PHONY: demo test test-lockstep test-large test-optimised test-oldest test-newest \
-	gpu-check lint docs bench
+# The tests that either implementation can fail, and those that only the kernel can.
+OF_SOLVING := $(call tests,solve awkward hard_cases options warm_starts quadratic_rows \
+	least_squares priorities path derivatives degenerate_derivatives)
+OF_KERNEL := $(OF_SOLVING) $(call tests,hostile kernel)
 
-demo: $(VENV)/base
+# Users can do without the kernel. A developer should hear at once that it does not compile.
+export WOLFE_JAX_REQUIRE_KERNEL := 1
+
+.PHONY: demo kernel wheel test test-lockstep test-widths test-sanitized test-oldest test-newest \
+	test-install cross gpu-check gpu-test lint docs bench
+
+demo: $(KERNEL)
 	$(BIN)/python examples/demo.py
 
-test: $(VENV)/with-test
+kernel: $(KERNEL)
+
+# From an sdist, so that no file of this checkout's own gets in.
+wheel: $(VENV)/with-build
+	rm -rf dist
+	$(BIN)/python -m build
+
+test: $(VENV)/with-test $(KERNEL)
 	$(BIN)/python $(PYTEST)
 
-test-lockstep: $(VENV)/with-test
-	WOLFE_JAX_SCHEDULE=lockstep $(BIN)/python $(PYTEST) $(OF_SOLVING:%=tests/test_%.py)
+# The same tests of the JAX solver, run as a GPU runs it.
+test-lockstep: $(VENV)/with-test $(KERNEL)
+	WOLFE_JAX_SCHEDULE=lockstep $(BIN)/python $(PYTEST) $(OF_SOLVING) \
+		$(call tests,hostile batching plain_calls smoothing mpc)
 
-test-large: $(VENV)/with-test
-	TEST_AS_LARGE=1 $(BIN)/python $(PYTEST) $(OF_PLAIN_CALLS:%=tests/test_%.py)
+# `make test` runs the widest build that this processor has. These are the others, and the width of
+# AVX-512 in ordinary instructions, which runs anywhere.
+test-widths: $(VENV)/with-test $(KERNEL)
+	CXXFLAGS="-DWOLFE_LANES=8 -Wno-psabi -Werror" \
+		$(BIN)/python build_kernel.py --only portable --into build/eight-lanes
+	set -e; for library in build/eight-lanes/portable.* $$($(BIN)/python -c \
+		"from wolfe_jax._native import library; print(*library.runnable_builds()[:-1])"); do \
+		echo $$library; _WOLFE_JAX_KERNEL=$$library $(BIN)/python $(PYTEST) $(OF_KERNEL); done
 
-test-optimised: $(VENV)/base
-	$(BIN)/python -m benchmarks.sweep --quick
+# Needs GCC on Linux. Python is not built with the sanitisers, so their runtime is loaded first, and
+# what Python and XLA never free is not reported.
+test-sanitized: $(VENV)/with-test
+	CXX=g++ CXXFLAGS="-O1 -g1 -UNDEBUG -DWOLFE_SANITIZE -fno-sanitize-recover=all \
+		-fsanitize=address,undefined,float-cast-overflow" \
+		$(BIN)/python build_kernel.py --only portable --into build/sanitized
+	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 \
+		_WOLFE_JAX_KERNEL=build/sanitized/portable.so \
+		$(BIN)/python $(PYTEST) --capture=sys $(OF_KERNEL)
 
-test-oldest: $(VENV)/oldest/ready
-	$(VENV)/oldest/bin/python $(PYTEST) tests/test_interop.py tests/test_files.py tests/test_eager.py \
-		tests/test_derivatives.py -k "not heavy and not mixes and not second_derivatives"
+test-oldest: $(VENV)/oldest/ready $(KERNEL)
+	$(VENV)/oldest/bin/python $(PYTEST) \
+		$(call tests,solve derivatives batching plain_calls kernel implementation interop files)
 
-test-newest: $(VENV)/newest/ready
-	$(VENV)/newest/bin/python $(PYTEST) tests/test_compiler.py tests/test_ops.py tests/test_eager.py \
-		tests/test_solve.py
-	$(VENV)/newest/bin/python -m benchmarks.sweep --quick
+# With XLA's optimiser on, as users have it.
+test-newest: $(VENV)/newest/ready $(KERNEL)
+	XLA_FLAGS= $(VENV)/newest/bin/python $(PYTEST) \
+		$(call tests,solve derivatives batching plain_calls kernel implementation)
 
-gpu-check: $(VENV)/gpu/ready
+# The wheel, built with warnings as errors, solves a problem in an environment of its own.
+test-install:
+	CXXFLAGS=-Werror $(MAKE) wheel
+	$(PYTHON) -m venv --clear build/installed
+	build/installed/bin/pip install --quiet dist/*.whl
+	build/installed/bin/python -I -c "import wolfe_jax; \
+		assert wolfe_jax.solve([[1]], [-2], ub=1, implementation='native').x == 1"
+
+# These are compiled and linked, and not run.
+cross: $(VENV)/with-build
+	set -e; for target in aarch64-linux aarch64-macos x86_64-windows; do \
+		CXXFLAGS=-Werror $(BIN)/python build_kernel.py --target $$target --into build/$$target; done
+
+# Compiles for NVIDIA's GPUs without one, under both Pythons' latest JAX.
+gpu-check: $(VENV)/gpu/ready $(VENV)/gpu-newest/ready
 	$(VENV)/gpu/bin/python -m benchmarks.gpu_check
+	$(VENV)/gpu-newest/bin/python -m benchmarks.gpu_check --only solve
+
+gpu-test:
+	@nvidia-smi -L || { echo "make gpu-test needs an NVIDIA GPU and its driver" >&2; exit 1; }
+	$(MAKE) $(VENV)/with-test $(VENV)/with-bench $(VENV)/with-cuda $(KERNEL)
+	$(BIN)/python $(PYTEST) --gpu $(OF_SOLVING) $(call tests,hostile two_phase smoothing mpc)
+	$(BIN)/python -m benchmarks.gpu
 
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(CPP)
+	$(BIN)/clang-tidy --quiet $(filter %.cc,$(CPP)) -- -std=c++20 -isystem build/include
 
 # To read the site: python3 -m http.server --directory site
 docs: $(VENV)/with-docs
 	$(BIN)/python docs/site/build.py
 
 # With an NVIDIA driver, JAX's CUDA libraries are installed too.
-bench: $(VENV)/with-bench $(if $(shell nvidia-smi -L 2>/dev/null),$(VENV)/with-cuda)
+bench: $(VENV)/with-bench $(KERNEL) $(if $(shell nvidia-smi -L 2>/dev/null),$(VENV)/with-cuda)
 	$(BIN)/python -m benchmarks.speed
+
+$(KERNEL): $(CPP) build_kernel.py $(VENV)/base
+	$(BIN)/python build_kernel.py
+	touch $@
 
 $(VENV)/base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -59,19 +117,25 @@ $(VENV)/with-%: $(VENV)/base
 	$(BIN)/pip install --quiet --editable ".[$*]"
 	touch $@
 
-# The CUDA plugin, the oldest versions and the newest each get an environment of their own.
-$(VENV)/gpu/ready: pyproject.toml
-	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet --editable ".[gpu-check]"
-	touch $@
-
+# The oldest versions, the newest and the CUDA plugins each get an environment of their own. All of
+# them load the one kernel that is built in place.
 $(VENV)/oldest/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	grep -oE '"[a-z]+>=[0-9.]+"' $< | tr -d '"' | sed 's/>=/==/' > $(@D)/lowest.txt
+	grep -oE '"[a-z]+>=[0-9.]+"' $< | grep -v hatchling | tr -d '"' | sed 's/>=/==/' > $(@D)/lowest.txt
 	$(@D)/bin/pip install --quiet --constraint $(@D)/lowest.txt --editable ".[test]"
 	touch $@
 
 $(VENV)/newest/ready: pyproject.toml
 	$(NEWER_PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install --quiet --editable ".[test]"
+	touch $@
+
+$(VENV)/gpu/ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --editable ".[gpu-check]"
+	touch $@
+
+$(VENV)/gpu-newest/ready: pyproject.toml
+	$(NEWER_PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --editable ".[gpu-check]"
 	touch $@
