@@ -58,7 +58,8 @@ test-sanitized: $(VENV)/with-test
 
 test-oldest: $(VENV)/oldest/ready $(KERNEL)
 	$(VENV)/oldest/bin/python $(PYTEST) \
-		$(call tests,solve derivatives batching plain_calls kernel implementation interop files)
+		$(call tests,solve derivatives batching plain_calls kernel implementation interop \
+			files command_line)
 
 # With XLA's optimiser on, as users have it.
 test-newest: $(VENV)/newest/ready $(KERNEL)

@@ -1,10 +1,15 @@
+"""One suite serves both implementations.
+
+As it stands it runs the kernel, and with `WOLFE_JAX_SCHEDULE=lockstep` or `--gpu` the JAX solver.
+"""
+
 import gc
 import os
 import tempfile
 
-# Compiling is nearly all of the tests' time. LLVM's optimiser is half of that, and XLA's older
-# emitters are three times as quick on code in lockstep. Set XLA_FLAGS to anything, even nothing,
-# to test the code that users run.
+# Compiling is nearly all of the JAX solver's time in the tests. LLVM's optimiser is half of that,
+# and XLA's older emitters are three times as quick. Set XLA_FLAGS to anything, even nothing, to
+# test the code that users run. The kernel is the one that users get either way.
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=0 "
@@ -19,18 +24,26 @@ import jax  # noqa: E402
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
-from wolfe_jax._batching import eager  # noqa: E402
-
 gc.set_threshold(200_000, 50, 100)  # tracing makes millions of objects, and few are garbage
-jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
-# Nearly every test makes a small call, whose program is not that of a large one.
-if os.environ.get("TEST_AS_LARGE"):
-    eager._LARGEST_BRIEF = 0
+
+def pytest_addoption(parser):
+    parser.addoption("--gpu", action="store_true", help="solve on a GPU, and fail if there is none")
+
+
+def pytest_configure(config):
+    if not config.getoption("--gpu"):
+        os.environ["JAX_PLATFORMS"] = "cpu"
+        jax.config.update("jax_platforms", "cpu")
+        return
+    # The workers share the device, and get the code that users run.
+    os.environ.update(XLA_PYTHON_CLIENT_PREALLOCATE="false", XLA_FLAGS="")
+    if jax.default_backend() != "gpu":
+        raise pytest.UsageError(f"--gpu was given, but JAX has only {jax.devices()}")
 
 
 @pytest.fixture

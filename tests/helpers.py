@@ -16,19 +16,30 @@ ROOT = Path(__file__).parent.parent
 SHAPE = BATCH, N, M, K = 64, 5, 2, 8
 
 
+def default_is_native():
+    return os.environ.get("WOLFE_JAX_SCHEDULE") != "lockstep" and jax.default_backend() == "cpu"
+
+
+def solver(problems, module=wolfe_jax):
+    if "dq" in problems:
+        return module.solve_path
+    return module.solve_least_squares if "R" in problems else module.solve
+
+
 def solve(problems, **options):
-    return jax.device_get(wolfe_jax.solve(**problems, **options))
+    """By the function that takes these arrays, with NumPy arrays in the result."""
+    return jax.device_get(solver(problems)(**problems, **options))
 
 
 def cast(problems, dtype):
     return {name: X.astype(dtype) for name, X in problems.items()}
 
 
-def assert_derivatives_match(rng, solver, problems, fields=("x", "z", "objective")):
+def assert_derivatives_match(rng, function, problems, fields=("x", "z", "objective")):
     """Forward mode against central differences, array by array, and reverse mode against it."""
 
     def outputs(problems):
-        solution = solver(**problems)
+        solution = function(**problems)
         return jnp.concatenate([getattr(solution, name).ravel() for name in fields])
 
     @jax.jit
@@ -56,9 +67,8 @@ def one(problems, index):
 
 
 def by_reference(problems, count=None, **options):
-    solutions = [
-        reference.solve(**one(problems, i), **options) for i in range(count or len(problems["q"]))
-    ]
+    count = count or len(problems["s" if "R" in problems else "q"])
+    solutions = [solver(problems, reference)(**one(problems, i), **options) for i in range(count)]
     return jax.tree.map(lambda *fields: np.stack(fields), *solutions)
 
 
@@ -86,11 +96,18 @@ def as_batch(problems, size=BATCH):
     }
 
 
-def run_python(*arguments, cwd=ROOT):
-    environment = os.environ | {"PYTHONPATH": str(ROOT), "MPLBACKEND": "agg"}
+def assert_same_bits(found, expected):
+    for new, old in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_array_equal(new, old, strict=True)
+        numbers = ~np.isnan(old)  # the sign of a NaN means nothing
+        assert np.asarray(new)[numbers].tobytes() == np.asarray(old)[numbers].tobytes()
+
+
+def run_python(*arguments, cwd=ROOT, timeout=600, **variables):
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "MPLBACKEND": "agg"} | variables
     command = [sys.executable, *map(str, arguments)]
     done = subprocess.run(
-        command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=600
+        command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=timeout
     )
     assert done.returncode == 0, done.stderr
     return done.stdout

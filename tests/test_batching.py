@@ -12,7 +12,7 @@ import wolfe_jax
 from benchmarks.problems import planted, small_integers
 from benchmarks.verify import is_proved
 
-from .helpers import SHAPE, by_reference, one, solve
+from .helpers import SHAPE, by_reference, default_is_native, one, solve
 
 COLLECTIVES = re.compile("all-gather|all-reduce|all-to-all|collective-permute")
 
@@ -36,13 +36,18 @@ def test_nested_vmap_is_broadcasting(grid):
     chex.assert_trees_all_equal(jax.device_get(nested), direct)
 
 
-def test_shared_arrays_are_not_copied_per_problem():
-    def many(q):
-        return jax.vmap(lambda q: wolfe_jax.solve(np.eye(3), q, np.ones((7, 3)), 1).x)(q)
+@pytest.mark.parametrize("priority", [None, 1])
+def test_a_shared_matrix_is_not_copied_for_each_problem(rng, priority):
+    if not default_is_native():
+        pytest.skip("in lockstep each problem has a tableau of its own")
+    count, G = 20_000, rng.standard_normal((60, 50))
 
-    text = jax.jit(many).lower(np.ones((1001, 3))).as_text()
-    assert "1001x3x" in text
-    assert not re.search("1001x(3x3|7x3|3x7)x", text)
+    def each(h):
+        rows = dict(G=G, h=h, priority=priority)
+        return wolfe_jax.solve(None, np.ones(50), lb=-1, ub=1, method="dual", **rows).x
+
+    compiled = jax.jit(jax.vmap(each)).lower(jax.ShapeDtypeStruct((count, 60), float)).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < count * G.nbytes / 4
 
 
 def test_same_shapes_compile_once(grid, caplog):
@@ -87,11 +92,8 @@ def test_vmap_over_a_sharded_axis_stays_sharded(grid):
     q = jax.device_put(
         grid["q"], jax.NamedSharding(jax.make_mesh((2,), ("batch",)), jax.P("batch"))
     )
-    lowered = jax.jit(
-        jax.vmap(lambda q: wolfe_jax.solve(**grid | dict(q=q), method="dual").x)
-    ).lower(q)
-    assert lowered.out_info.sharding.spec[0] == "batch"
-    assert "manual_computation" in lowered.as_text()
+    x = jax.jit(jax.vmap(lambda q: wolfe_jax.solve(**grid | dict(q=q), method="dual").x))(q)
+    assert [shard.data.shape for shard in x.addressable_shards] == [(2, 3, 1, 3)] * 2
 
 
 def project(targets):
@@ -150,7 +152,7 @@ def test_a_shared_cost_under_varying_rows_gives_the_same_answers(rng, rank):
     np.testing.assert_allclose(shared.objective, solve(problems).objective, atol=1e-9)
 
 
-def test_slacks_beyond_their_bounds_are_held_without_a_pivot(rng):
+def test_separable_variables_go_to_their_bounds_without_a_pivot(rng):
     P = np.diag(rng.uniform(0.1, 1e3, 5))
     P[0, 1] = P[1, 0] = 0.05
     problems = dict(q=1e3 * rng.standard_normal((64, 5)), G=rng.standard_normal((64, 8, 5)))

@@ -2,7 +2,6 @@
 
 import functools
 
-import clarabel
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,50 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from wolfe_jax import Plan, Status, solve_mpc
 
-STEPS, LONG = 5, 60
+from .control import STEPS, by_clarabel, time_varying, uncondensed
 
-
-def uncondensed(p, x0, steps):
-    """`P, q, G, h, E, e`, with `Gw <= h` and `Ew = e`, in the states and then the inputs."""
-    states, inputs = p["B"].shape[-2:]
-    rows = p["C" if "C" in p else "D"].shape[-2] if "C" in p or "D" in p else 0
-
-    def blocks(name, *shape):
-        return scipy.linalg.block_diag(*np.broadcast_to(p.get(name, 0.0), (steps, *shape)))
-
-    def vector(name, size, default=0.0):
-        return np.broadcast_to(p.get(name, default), (steps, size)).ravel().astype(float)
-
-    A, n = blocks("A", states, states), steps * states
-    E = np.c_[np.eye(n) - A @ np.eye(n, k=-states), -blocks("B", states, inputs)]
-    e = vector("c", states) + A[:, :states].astype(float) @ x0
-    P = scipy.linalg.block_diag(blocks("Q", states, states), blocks("R", inputs, inputs))
-    G = np.r_[np.c_[blocks("C", rows, states), blocks("D", rows, inputs)], np.eye(len(P))[n:]]
-    upper = np.r_[vector("h", rows, np.inf), vector("ub", inputs, np.inf)]
-    lower = np.r_[vector("h_lower", rows, -np.inf), vector("lb", inputs, -np.inf)]
-    q = np.r_[vector("q", states), vector("r", inputs)]
-    return (P + P.T) / 2.0, q, np.r_[G, -G], np.r_[upper, -lower], E, e
-
-
-def by_clarabel(p, x0, steps):
-    """`x`, `u` and the objective. Soft rows get slack variables."""
-    P, q, G, h, E, e = uncondensed(p, x0, steps)
-    n = len(P)
-    if "penalty" in p or "quadratic_penalty" in p:
-        count = steps * p["C"].shape[-2]
-        slacks = np.tile(np.eye(len(G) // 2, count), (2, 1))
-        P = scipy.linalg.block_diag(P, p.get("quadratic_penalty", 0) * np.eye(count))
-        q, E = np.r_[q, np.full(count, p.get("penalty", 0))], np.pad(E, [(0, 0), (0, count)])
-        G, h = np.r_[np.c_[G, -slacks], -np.eye(len(P))[n:]], np.r_[h, np.zeros(count)]
-    G, h = G[np.isfinite(h)], h[np.isfinite(h)]
-    settings = clarabel.DefaultSettings()
-    settings.verbose, settings.tol_gap_abs, settings.tol_gap_rel = False, 1e-11, 1e-11
-    P, rows = (scipy.sparse.csc_matrix(X, dtype=float) for X in (np.triu(P), np.r_[E, G]))
-    cones = [clarabel.ZeroConeT(len(e)), clarabel.NonnegativeConeT(len(h))]
-    result = clarabel.DefaultSolver(P, q, rows, np.r_[e, h], cones, settings).solve()
-    assert "Solved" in str(result.status)
-    x, u = np.split(np.array(result.x[:n]), [len(e)])
-    return np.r_[x0, x].reshape(steps + 1, -1), u.reshape(steps, -1), result.obj_val
+LONG = 60
 
 
 def assert_optimal(plan, p, atol=1e-6, rtol=1e-7, is_unique=True):
@@ -74,17 +32,7 @@ def assert_optimal(plan, p, atol=1e-6, rtol=1e-7, is_unique=True):
 
 @pytest.fixture
 def varying(rng):
-    """Three states, two inputs and two rows, with every array varying in time."""
-
-    def normal(*shape):
-        return rng.standard_normal((STEPS, *shape))
-
-    F, H = normal(3, 3), normal(2, 2)
-    p = dict(A=np.eye(3) + 0.3 * normal(3, 3), B=normal(3, 2), Q=F @ F.mT, R=H @ H.mT + np.eye(2))
-    p |= dict(c=0.2 * normal(3), q=normal(3), r=normal(2), C=0.2 * normal(2, 3), D=normal(2, 2))
-    p |= {name: 0.5 + 0.03 * normal(2) for name in ("ub", "h")}
-    p |= {name: -0.5 + 0.03 * normal(2) for name in ("lb", "h_lower")}
-    return p | dict(x0=0.5 * rng.standard_normal((4, 3)))
+    return time_varying(rng)
 
 
 def solve_varying(p, warm_start=None, **options):

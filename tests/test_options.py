@@ -1,50 +1,13 @@
-"""Warm starts, two-sided rows and soft rows."""
+"""Two-sided rows and soft rows."""
 
-import jax
 import numpy as np
 import pytest
 
-import wolfe_jax
 from benchmarks.problems import planted, small_integers
-from benchmarks.verify import is_proved, times
+from benchmarks.verify import times
 from wolfe_jax import Status
 
-from .helpers import BATCH, SHAPE, K, M, N, by_reference, solve
-
-
-@pytest.mark.parametrize("kind", [{}, dict(rank=2, active=2), dict(rank=0, active=N - M)])
-def test_optimal_basis_takes_no_pivot(rng, kind):
-    problems, x = planted(rng, *SHAPE, **kind)
-    cold = solve(problems, warm_start=wolfe_jax.cold_basis(**problems))
-    warm = solve(problems, warm_start=cold.basis)
-    assert cold.iterations.sum() > BATCH
-    assert not warm.iterations.any()
-    np.testing.assert_allclose(warm.x, x, atol=1e-8)
-
-
-def test_optimal_basis_takes_no_pivot_at_a_degenerate_vertex(rng):
-    for _ in range(10):
-        problems = small_integers(rng, *SHAPE)
-        cold = solve(problems, warm_start=wolfe_jax.cold_basis(**problems))
-        assert not solve(problems, warm_start=cold.basis).iterations[cold.ok].any()
-
-
-@pytest.mark.parametrize("codes", [(-1, 2), (1, 2), (-128, 128), (-3, 4)])
-def test_any_basis_gives_the_right_answer(rng, codes):
-    problems = small_integers(rng, *SHAPE)
-    cold = solve(problems, warm_start=wolfe_jax.cold_basis(**problems))
-    warm = solve(problems, warm_start=rng.integers(*codes, (BATCH, N + M + K), np.int8))
-    assert is_proved(problems, warm, 1e-9).all()
-    np.testing.assert_allclose(warm.objective, cold.objective, atol=1e-9)
-
-
-def test_warm_start_saves_pivots_after_a_small_change(rng):
-    problems, _ = planted(rng, *SHAPE, active=3)
-    first = solve(problems, warm_start=wolfe_jax.cold_basis(**problems))
-    problems["q"] += 0.02 * rng.standard_normal((BATCH, N))
-    warm = solve(problems, warm_start=first.basis)
-    assert is_proved(problems, warm, 1e-9).all()
-    assert 10 * warm.iterations.sum() < first.iterations.sum()
+from .helpers import BATCH, SHAPE, K, N, by_reference, solve
 
 
 def with_soft_rows(rng, prices):
@@ -84,12 +47,3 @@ def test_soft_rows_never_make_a_problem_infeasible(rng):
     assert solve(problems).ok.all()
     problems["penalty"][0, 0], problems["penalty"][1, 0] = -1, np.nan
     assert list(solve(problems).status[:3]) == [Status.INVALID_INPUT] * 2 + [Status.OPTIMAL]
-
-
-def test_basis_has_the_type_of_a_cold_one(rng):
-    problems, _ = planted(rng, *SHAPE)
-    basis, cold = (
-        jax.eval_shape(lambda p: wolfe_jax.solve(**p).basis, problems),
-        wolfe_jax.cold_basis(**problems),
-    )
-    assert (basis.shape, basis.dtype) == (cold.shape, cold.dtype)

@@ -1,3 +1,5 @@
+"""`solve_path`."""
+
 import jax
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ from benchmarks.problems import planted, small_integers
 from benchmarks.verify import times
 from wolfe_jax import Status
 
-from .helpers import BATCH, SHAPE, N, as_batch, by_reference, padded
+from .helpers import BATCH, SHAPE, N, as_batch, by_reference, cast, padded, solve
 
 ROOM = 12
 
@@ -82,3 +84,29 @@ def test_problems_without_a_path():
         wolfe_jax.solve_path([[1]], [1], [1], t_max=-1)
     with pytest.raises(NotImplementedError, match="no derivatives"):
         jax.grad(lambda q: wolfe_jax.solve_path([[1]], q, [1]).x.sum())(np.ones(1))
+
+
+@pytest.mark.parametrize("variance", [0, 1e-40, 1e-32, 1e-20])
+def test_a_frontier_with_cash_whose_variance_is_round_off(variance):
+    risk, mean = np.array([variance, 0.01, 0.04]), np.array([0, 0.05, 0.12])
+    assets = dict(P=np.diag(risk), q=[0] * 3, A=[[1] * 3], b=[1], lb=[0] * 3, ub=[1] * 3)
+    path = trace_one(assets, -mean, 1.0)
+    assert path.ok
+    # While some cash is held, each other asset is t * mean / variance.
+    expected = [[1, 0, 0], [0.2, 0.5, 0.3], [0, 0, 1]]
+    np.testing.assert_allclose(path.at([0, 0.1, 1])[:, :3], expected, atol=1e-9)
+
+
+def test_lasso_paths_of_correlated_features_in_float32(rng):
+    own = rng.standard_normal((BATCH, 20, 8))
+    y = own[..., :3].sum(-1) + rng.standard_normal((BATCH, 20))
+    X = rng.standard_normal((BATCH, 20, 1)) + own / 10
+    X = np.concatenate([X, -X], -1)
+    gains = times(X.mT, y)
+    top = gains.max(1, keepdims=True)
+    p = dict(P=X.mT @ X, q=top - gains, lb=np.zeros((BATCH, 16)))
+    path = solve(cast(p | dict(dq=-np.ones(16), t_max=0.999 * top[:, 0]), np.float32))
+    assert path.ok.all()
+    end, x = p | dict(q=0.001 * top - gains), path.x[:, -1].astype(float)
+    cost = (x * (times(end["P"], x) / 2 + end["q"])).sum(1)
+    np.testing.assert_allclose(cost, by_reference(end).objective, rtol=1e-2)

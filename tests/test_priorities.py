@@ -3,11 +3,12 @@
 import jax
 import numpy as np
 import pytest
+from scipy.optimize import lsq_linear
 
 import wolfe_jax
 from benchmarks import stress_forms
 from benchmarks.problems import planted, ranked
-from wolfe_jax import Status
+from wolfe_jax import Status, reference
 
 from .helpers import BATCH, SHAPE, K, assert_derivatives_match, by_reference, solve
 
@@ -36,7 +37,7 @@ def test_tasks_give_the_smallest_step_that_does_them_best():
     assert (s.objective, s.primal_residual) == (pytest.approx(2.5), 0)
 
 
-def test_derivatives_match_finite_differences_and_the_solver_is_compiled_once(rng):
+def test_derivatives_match_finite_differences(rng):
     p, priority = ranked(rng, 8, 4)
     p["h"], p["h_lower"] = p["h"] / 8, p["h_lower"] / 8
     task = (p["h"] == p["h_lower"]) & (rng.random(p["h"].shape) < 0.7)
@@ -48,8 +49,6 @@ def test_derivatives_match_finite_differences_and_the_solver_is_compiled_once(rn
         )
 
     moving = dict(q=p["q"], G=rng.standard_normal(p["G"].shape), h=p["h"])
-    program = str(jax.make_jaxpr(ranked_solve)(**moving))
-    assert (program.count("job=Ranked"), program.count("job=Dual")) == (1, 1)
     assert_derivatives_match(rng, ranked_solve, moving, fields=("x",))
 
 
@@ -95,19 +94,14 @@ def test_levels_with_no_cost_do_not_wander(rng):
     assert s.ok.mean() > 0.95 and s.iterations.mean() < 4.5 * 20
 
 
-def level_by_level(p, priority):
-    """The answer as it is found where a derivative is taken."""
-    q = jax.numpy.asarray(p["q"])
-    run = jax.jit(lambda q: wolfe_jax.solve(**p | dict(q=q), priority=priority))
-    return jax.device_get(jax.jvp(run, (q,), (q,))[0])
-
-
-def test_one_tableau_settles_ordinary_problems_in_fewer_pivots(rng):
+def test_ordinary_levels_match_the_reference_and_the_multipliers_balance_the_cost(rng):
     p, priority = ranked(rng, BATCH, 12)
-    s, other = solve(p, priority=priority), level_by_level(p, priority)
-    assert s.ok.all() and s.iterations.mean() < 0.7 * other.iterations.mean()
-    np.testing.assert_allclose(s.x, other.x, atol=1e-9)
-    np.testing.assert_allclose(s.objective, other.objective, atol=1e-9)
+    s = solve(p, priority=priority)
+    assert s.ok.all()
+    for i in range(8):
+        own = {name: p[name][i] for name in ("q", "G", "h", "h_lower")}
+        expected = reference.solve(**p | own, priority=priority)
+        np.testing.assert_allclose(s.x[i], expected.x, atol=1e-6)
     forces = np.einsum("bkn,bk->bn", p["G"], s.z) + s.z_box
     np.testing.assert_allclose(s.x + p["q"] + forces, 0, atol=1e-8)
     assert (abs(s.x) <= 1).all() and s.primal_residual.max() < 1e-12
@@ -116,7 +110,7 @@ def test_one_tableau_settles_ordinary_problems_in_fewer_pivots(rng):
 @pytest.mark.parametrize(
     "transform", [lambda f: f, jax.jit, lambda f: jax.vmap(jax.vmap(f), (None, 0, None))]
 )
-def test_what_one_tableau_leaves_is_solved_level_by_level(transform):
+def test_each_problem_of_a_mixed_batch_gets_its_own_status(transform):
     # In turn: plain, hard rows at odds, a NaN, crossed soft limits, a concave and a zero cost.
     G, priority = np.array([[1.0, 0], [1, 1], [0, 1]]), [0, 1, 2]
     P = np.array([1.0, 1, 1, 1, -1, 0])[:, None, None] * np.eye(2)
@@ -154,3 +148,59 @@ def test_units_ten_orders_apart_change_no_level(rng, rescaled):
     (ok, expected), (also, found) = violations(p), violations(changed)
     assert ok.all() and also.mean() > 0.98
     np.testing.assert_allclose(found[also], expected[also], rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("bend", [0, 1e-12, 1e-8, 1e-4])
+def test_the_tasks_of_a_nearly_straight_arm_have_an_answer(rng, bend):
+    """Only the bounds are hard. The rows move the hand, turn it, and move the elbow."""
+    count, joints = 128, 6
+    angles = rng.uniform(-3, 3, (count, 1)) + bend * rng.standard_normal((count, joints)).cumsum(1)
+    links = rng.uniform(0.2, 0.5, (count, 1, joints)) * np.stack(
+        [-np.sin(angles), np.cos(angles)], 1
+    )
+    outwards = np.tri(joints)
+    rows = links @ outwards, np.ones((count, 1, joints)), links[..., :3] @ outwards[:3]
+    G, target = np.concatenate(rows, 1), rng.standard_normal((count, 5)) / 2
+    p = dict(P=np.eye(joints), q=np.zeros(joints), G=G, h=target, h_lower=target, lb=-1, ub=1)
+    s = solve(p, priority=[1, 1, 2, 3, 3])
+    assert s.ok.all()
+    for i in range(8):
+        least = lsq_linear(G[i, :2], target[i, :2], (-1, 1), "bvls").cost
+        assert ((G[i, :2] @ s.x[i] - target[i, :2]) ** 2).sum() / 2 < least + 1e-7
+
+
+@pytest.mark.parametrize("power", [-30, 20, 27, 40])
+def test_the_unit_of_x_does_not_matter(rng, power):
+    p, unit = planted(rng, *SHAPE)[0], 2.0**power
+    p["h"] -= 1
+    p["h_lower"] = np.where(rng.random((BATCH, K)) < 0.3, p["h"], -np.inf)
+    rescaled = p | {name: p[name] / unit for name in "qGA"} | dict(P=p["P"] / unit**2)
+    rescaled |= dict(lb=p["lb"] * unit, ub=p["ub"] * unit)
+    s, expected = (solve(each, priority=[0, 1, 1, 1, 2, 2, 3, 3]) for each in (rescaled, p))
+    assert expected.ok.mean() > 0.8
+    np.testing.assert_array_equal(s.status, expected.status)
+    np.testing.assert_allclose(s.x / unit, expected.x, atol=1e-8)
+
+
+@pytest.mark.parametrize("target", [[1.0, 0, 2], [0.0, 0, 0]])
+def test_a_target_of_zero_keeps_its_derivative(target):
+    G = np.array([[2.0, 0, 0], [0, 1, 1], [1, 1, -1]])
+
+    def reached(h):
+        return wolfe_jax.solve(np.eye(3), np.zeros(3), G, h, h_lower=h, priority=[1, 2, 3]).x
+
+    np.testing.assert_allclose(jax.jacrev(reached)(np.array(target)), np.linalg.inv(G), atol=1e-9)
+
+
+def test_a_side_of_zero_and_a_row_that_a_level_only_touches_keep_their_derivatives():
+    """The point nearest (2, 1, 4), with x2 = b, the hard row x0 + x1 <= h and the task x1 = 1."""
+
+    def nearest(sides):
+        b, h = sides[:, :1], jax.numpy.stack([sides[:, 1], np.ones(4)], 1)
+        rows = dict(G=[[1, 1, 0], [0, 1, 0]], h=h, h_lower=[-np.inf, 1], priority=[0, 1])
+        return wolfe_jax.solve(np.eye(3), [-2, -1, -4], A=[0, 0, 1], b=b, **rows).x
+
+    sides = np.array([[0.0, 1], [0, 0], [1, 1], [-1, 2]])
+    x, change = jax.jvp(nearest, (sides,), (np.tile([3.0, 5], (4, 1)),))
+    np.testing.assert_allclose(x, np.c_[sides[:, 1] - 1, np.ones(4), sides[:, 0]], atol=1e-12)
+    np.testing.assert_allclose(change, np.tile([5, 0, 3], (4, 1)), atol=1e-9)

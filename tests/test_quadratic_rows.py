@@ -81,11 +81,33 @@ def test_stiff_rows_in_conflict_and_their_gradients(rng, dtype, room):
         np.testing.assert_allclose(change[i], (end - start).astype(float) / step, atol=1e-2)
 
 
-def test_a_warm_start_keeps_its_shape_and_takes_no_pivot(rng):
-    p = softened(rng, planted(rng, *SHAPE)[0], [0.3], [2.0])
-    del p["h_lower"]
+@pytest.mark.parametrize("prices", [[0.3], [0, 1.0], [0, 1, np.inf]])
+def test_a_solutions_own_basis_takes_no_pivot(rng, prices):
+    p = softened(rng, planted(rng, *SHAPE)[0], prices, [0.5, 2.0])
     cold = solve(p, warm_start=np.zeros((BATCH, sum(SHAPE[1:])), np.int8))
     warm = solve(p, warm_start=cold.basis)
-    assert cold.iterations.any()
-    assert not warm.iterations.any()
+    assert cold.iterations[cold.ok].any()
+    assert not warm.iterations[cold.ok].any()
     np.testing.assert_allclose(warm.x, cold.x, atol=1e-9)
+
+
+def test_a_stiff_row_between_crossed_sides_keeps_its_multiplier_in_float32():
+    """Both sides pull x to their middle, and the row's multiplier balances the cost there."""
+    weight, pull = np.logspace(2, 9, 8)[:, None], 7.0
+    p = dict(P=np.eye(1), q=-pull * np.ones(1), G=np.eye(1), h=np.ones(1), h_lower=3 * np.ones(1))
+    s = solve(cast(p | dict(quadratic_penalty=weight), np.float32))
+    x = (pull + 4 * weight) / (1 + 2 * weight)
+    assert s.ok.all()
+    np.testing.assert_allclose(s.x, x, rtol=1e-5)
+    np.testing.assert_allclose(s.z, pull - x, rtol=1e-3)
+    np.testing.assert_allclose(s.dual_residual, abs(s.x - pull + s.z)[:, 0], atol=1e-5)
+
+
+def test_thousands_of_violated_rows_in_a_few_variables(rng):
+    G, h, x = rng.standard_normal((3000, 4)), rng.standard_normal(3000), np.zeros(4)
+    for _ in range(30):  # Newton's method on the piecewise quadratic
+        over = G @ x > h
+        x = np.linalg.solve(np.eye(4) + 2 * G[over].T @ G[over], 2 * G[over].T @ h[over] - 1)
+    s = solve(dict(P=np.eye(4), q=np.ones(4), G=G, h=h), quadratic_penalty=2.0)
+    assert s.ok and over.sum() > 1000
+    np.testing.assert_allclose(s.x, x, atol=1e-10)

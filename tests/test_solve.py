@@ -12,9 +12,6 @@ import wolfe_jax
 from benchmarks.problems import in_other_units, planted, small_integers
 from benchmarks.verify import is_proved, optimality_error, proves_infeasible, times
 from wolfe_jax import Status, reference
-from wolfe_jax._batching import schedules
-from wolfe_jax._methods import first_stage
-from wolfe_jax._tableau.tolerances import tolerances
 
 from .helpers import BATCH, SHAPE, K, M, N, as_batch, by_reference, cast, one, padded, solve
 
@@ -51,7 +48,7 @@ def test_all_three_outcomes_match_the_exact_reference(rng):
 @pytest.mark.parametrize(
     ("dtype", "share", "tol"), [(np.float64, 1, 1e-11), (np.float32, 0.5, 1e-5)]
 )
-def test_the_first_stage_proves_plain_infeasibility(rng, dtype, share, tol):
+def test_the_dual_method_proves_plain_infeasibility(rng, dtype, share, tol):
     problems, _ = planted(rng, *SHAPE)
     problems["h"] -= 1
     infeasible = by_reference(problems).status == Status.INFEASIBLE
@@ -74,7 +71,7 @@ def test_the_first_stage_proves_plain_infeasibility(rng, dtype, share, tol):
     ],
     ids=["nearly opposite rows", "a tiny entry", "barely crossed limits"],
 )
-def test_the_first_stage_leaves_close_calls_to_the_second(G, h):
+def test_the_dual_method_leaves_close_calls_to_the_fallback(G, h):
     first = solve(as_batch([padded(dict(P=np.eye(2), q=[0, 0], G=G, h=h))]), method="dual")
     assert first.status[0] == Status.INACCURATE
 
@@ -133,24 +130,6 @@ def test_float32_is_truthful_in_any_units(rng, x64):
         single, double = in_float32(other), solve(problems)
         np.testing.assert_array_equal(single.status, double.status)
         np.testing.assert_allclose(single.objective, double.objective, rtol=1e-2, atol=1e-2)
-
-
-def test_the_crash_frees_as_many_variables_as_the_rank_in_float32(rng):
-    def freed(P):
-        arrays = dict(P=P, q=P[0])
-        return (
-            ~first_stage.prepare(
-                arrays, first_stage.Cost(P, None, None), tolerances(P.dtype, len(P), None)
-            ).start.held
-        ).sum()
-
-    low_rank, definite = (
-        planted(rng, 200, 12, 0, 0, condition, rank)[0]["P"].astype(np.float32)
-        for condition, rank in ((3, 4), (1e5, 12))
-    )
-    with schedules.for_platform("cuda").traced():
-        counts = jax.jit(jax.vmap(freed))(np.concatenate([low_rank, definite]))
-    np.testing.assert_array_equal(counts, np.repeat([4, 12], 200))
 
 
 @pytest.mark.parametrize(
@@ -266,3 +245,40 @@ def test_objective_is_the_cost_of_a_distant_minimiser_in_float32(rng):
     cost = (x * (times(problems["P"], x) / 2 + problems["q"])).sum(1)
     assert s.ok.all()
     np.testing.assert_allclose(s.objective, cost, rtol=1e-4)
+
+
+@pytest.mark.parametrize("rounding", ["nine digits", "float32"])
+def test_a_singular_covariance_is_convex_after_rounding(rng, rounding):
+    exposures = 1e-3 * rng.uniform(0.2, 2, (BATCH, N))
+    exact = exposures[:, :, None] * exposures[:, None]
+    printed = np.char.mod("%.8e", exact).astype(float)
+    P = printed if rounding == "nine digits" else exact.astype(np.float32).astype(float)
+    limits = dict(A=np.ones((1, N)), b=[1], lb=[-5] * N, ub=[5] * N)
+    problems = as_batch([padded(dict(q=0.2 * e, **limits)) for e in exposures])
+    s, expected = solve(problems | dict(P=P)), by_reference(problems | dict(P=0 * P), 8)
+    assert np.linalg.eigvalsh(P).min() < 0
+    assert s.ok.all()
+    # The return outweighs the risk, so the least exposure that the limits allow is best.
+    np.testing.assert_allclose(s.x[:8], expected.x, atol=1e-9)
+
+
+@pytest.mark.parametrize(("dtype", "room"), [(np.float32, 1e-4), (np.float64, 1e-11)])
+@pytest.mark.parametrize("grip", ["cone", "no load"])
+def test_the_dual_method_solves_problems_whose_only_feasible_point_is_zero(rng, dtype, room, grip):
+    """A foot off the ground: forces within a friction pyramid, and no normal force."""
+    F, mu = rng.standard_normal((BATCH, N, N)), rng.uniform(0.2, 1.2, (BATCH, 1))
+    G = np.zeros((BATCH, K, N))
+    G[:, :, :4], G[:, :, 4] = np.r_[np.eye(4), -np.eye(4)], -mu
+    none = np.full((BATCH, N), np.inf)
+    problems = dict(P=F.mT @ F + 0.01 * np.eye(N), q=10 * rng.standard_normal((BATCH, N)), G=G)
+    problems |= dict(h=np.zeros((BATCH, K)), A=np.zeros((BATCH, M, N)), b=np.zeros((BATCH, M)))
+    problems |= dict(lb=-none, ub=none)
+    if grip == "cone":
+        problems["ub"][:, 4] = 0
+    else:
+        problems["A"][:, 0, 4] = 1
+        turn = np.linalg.qr(rng.standard_normal((BATCH, N, N)))[0]
+        problems |= dict(G=G @ turn, A=problems["A"] @ turn)
+    s = solve(cast(problems, dtype), method="dual")
+    assert s.ok.all()
+    np.testing.assert_allclose(s.x, 0, atol=room)

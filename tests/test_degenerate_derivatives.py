@@ -1,0 +1,103 @@
+"""Wherever `x` is differentiable we give its derivative, however degenerate the problem is."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+import wolfe_jax
+
+from .forms import FORMS, degenerate
+from .helpers import one, solver
+
+SHAPE = BATCH, *_ = 400, 3, 1, 6
+STEP, ROOM = 1e-6, 1e-3
+
+
+@functools.partial(jax.jit, static_argnames="priority")
+def linearised(problems, tangents, **options):
+    def minimiser(problems):
+        solution = solver(problems)(**problems, **options)
+        return solution.x, solution.ok
+
+    return jax.jvp(minimiser, (problems,), (tangents,), has_aux=True)
+
+
+class Probe:
+    """The derivative of `x` along a direction, and its two one-sided differences."""
+
+    def __init__(self, problems, options):
+        self.problems, self.options = problems, options
+        self.zeros = {name: np.zeros_like(X) for name, X in problems.items()}
+        self.x = self.moved({}, 0)
+
+    def moved(self, direction, step):
+        changed = {name: self.problems[name] + step * d for name, d in direction.items()}
+        x, _, ok = jax.device_get(linearised(self.problems | changed, self.zeros, **self.options))
+        return np.where(ok[:, None], x, np.nan)
+
+    def differences(self, direction):
+        return np.stack([(self.moved(direction, t) - self.x) / t for t in (STEP, -STEP)])
+
+    def derivative(self, direction):
+        return np.asarray(linearised(self.problems, self.zeros | direction, **self.options)[1])
+
+    def is_unique(self):
+        """Where it is not, the least change of the linear cost moves `x` a long way."""
+        if "R" in self.problems:
+            return np.linalg.matrix_rank(self.problems["R"]) == self.x.shape[1]
+        jumps = [self.differences(dict(q=unit)) for unit in np.eye(self.x.shape[1])]
+        return (abs(np.array(jumps)) < 1 / ROOM).all((0, 1, 3))
+
+
+def check(rng, probe, names):
+    """Compare where `x` is differentiable in these arrays, moved together. Return how often."""
+    X = probe.problems[names[0]]
+    movable = np.isfinite(X) & ((X > 0) | (not names[0].endswith("penalty")))
+    units = np.eye(X[0].size).reshape(-1, *X.shape[1:])
+    weights = rng.standard_normal((3, len(units)))
+    mixtures = np.tensordot(weights, units, 1)
+    directions = [dict.fromkeys(names, movable * d) for d in (*units, *mixtures)]
+    differences = np.array([probe.differences(d) for d in directions])
+
+    # Both sides of each direction can agree at a kink, as for a median, so mixtures must add up.
+    slopes = differences[: len(units)].mean(1)
+    expected = np.r_[slopes, np.tensordot(weights, slopes, 1)]
+    agree = (abs(differences - expected[:, None]) < ROOM) & (abs(differences) < 1 / ROOM)
+    smooth = agree.all((0, 1, 3)) & probe.is_unique()
+
+    found = np.array([probe.derivative(d) for d in directions[len(units) :]])
+    right = (abs(found - expected[len(units) :]) < 3 * ROOM).all((0, 2))
+    wrong = np.flatnonzero(smooth & ~right)
+    assert not len(wrong), f"wrong in {names} for {wrong}, such as {one(probe.problems, wrong[0])}"
+    return smooth.sum()
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_derivatives_in_every_array_match_finite_differences(rng, form):
+    probe = Probe(*degenerate(rng, form, *SHAPE))
+    groups = [(name,) for name in probe.problems if (name, form) != ("P", "linear")]
+    groups += [("lb", "ub")] + [("h", "h_lower")] * ("h_lower" in probe.problems)
+    for names in groups:
+        assert check(rng, probe, names) >= 10, f"too few problems are differentiable in {names}"
+
+
+@pytest.mark.parametrize("friction", [0.3, 1.0])
+def test_a_contact_that_lifts_off_has_no_force_for_any_nearby_load(friction):
+    G = np.c_[np.r_[np.eye(2), -np.eye(2), [[0, 0]]], [-friction] * 4 + [-1]]
+    loads = np.array([[0, 0, 1.0], [0.1, 0, 2], [-0.2, 0.2, 1]])
+    jacobians = jax.vmap(jax.jacrev(lambda q: wolfe_jax.solve(np.eye(3), q, G, 0).x))(loads)
+    np.testing.assert_allclose(jacobians, 0, atol=1e-10)
+
+
+def test_an_assignment_that_is_decided_stays_so(rng):
+    sums = np.r_[np.kron(np.eye(3), np.ones(3)), np.kron(np.ones(3), np.eye(3))]
+    choices = np.stack([np.eye(3)[rng.permutation(3)].ravel() for _ in range(8)])
+
+    def assignment(scores):
+        return wolfe_jax.solve(np.eye(9), -scores, A=sums, b=1, lb=0, ub=1).x
+
+    x, change = jax.jvp(assignment, (5 * choices,), (rng.standard_normal(choices.shape),))
+    np.testing.assert_allclose(x, choices, atol=1e-12)
+    np.testing.assert_allclose(change, 0, atol=1e-10)
