@@ -1,0 +1,299 @@
+"""The dual active-set method of Goldfarb and Idnani, on a tableau.
+
+Invariant: `x` minimises the cost over the active constraints, and every multiplier is within its
+interval. Each pivot does this:
+
+1. Pricing chooses the most violated constraint to enter.
+2. Its column of the tableau is the direction of the step, as its multiplier grows.
+3. The ratio test finds the first active constraint whose multiplier reaches an end.
+4. If there is none before the entering constraint is met, that is added. Otherwise the blocking one
+   is dropped. If it has no curvature the two are exchanged at once, so that on a linear program
+   this is the dual simplex method.
+
+A start may be dual infeasible. Until it is not, a pivot instead drops the constraint whose
+multiplier is furthest outside its interval, or with no curvature flips it to its other side.
+
+If nothing blocks and the constraint comes no nearer, its column is a dual ray, which proves the
+problem infeasible. There is no defence against cycling or round-off: whatever fails the final check
+goes on to the fallback.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .masks import NONE, anywhere, best, dot, largest, pick, put
+from .problem import AT_LOWER, AT_UPPER, DOWN, UP, is_active, next_state
+from .program import Program
+from .tableau import (
+    Column,
+    Exchange,
+    Tableau,
+    column_at,
+    column_of_inactive,
+    exchanged,
+    sharing_slot,
+)
+from .tolerances import Tolerances
+from .values import Values, variables
+
+_PIVOTS_PER_TEST = 2  # a GPU waits for the host at each test of a loop
+
+
+class Setting(NamedTuple):
+    """What does not change from pivot to pivot."""
+
+    program: Program
+    inverse_norms: Array  # of the rows
+    artificial_bound: Array  # it stands in for a missing side, and fails the check if still active
+    violation_margin: Array  # what is taken for round-off, as a share of `State.reach`
+    multiplier_margin: Array
+    most_pivots: Array
+    tol: Tolerances
+
+
+class State(NamedTuple):
+    tableau: Tableau
+    values: Values
+    reach: Array  # the largest value so far, which sets the round-off in the others
+    pending: Array  # the entering constraint if the last pivot did not add it, or NONE
+    ray: Array  # its column
+    direction: Array
+    pivots: Array
+    moved: Array  # whether the last pivot changed anything
+
+
+class Entering(NamedTuple):
+    """What pricing chooses: a violated constraint, a dual infeasible one, or neither."""
+
+    constraint: Array  # the violated one, or NONE
+    state: Array  # that it is in
+    direction: Array  # in which its multiplier and its state move
+    gap: Array  # its value, less the side that it is to meet
+    dual_infeasible: Array  # a position, or NONE
+
+
+class Step(NamedTuple):
+    """What happens first as the entering multiplier grows. At most one of the three does."""
+
+    met: Array
+    blocked: Array
+    penalty_reached: Array
+    blocker: Array  # a position
+
+
+class Leaving(NamedTuple):
+    """The active constraint that blocks or is dual infeasible."""
+
+    column: Column
+    values: Values
+    coupling: Array  # its entry in the entering column
+    state: Array  # that it goes to
+    input: Array  # in that state
+    flips: Array  # whether it goes to its other side, for want of curvature to be dropped on
+
+
+def run(setting: Setting, tableau: Tableau, values: Values, pivots: Array) -> State:
+    """The pivot loop. If it ends with a `pending` constraint, that has a dual ray."""
+
+    def pivot(_: Array, state: State) -> State:
+        entering = most_violated(setting, state)
+        column = step_direction(setting, state, entering)
+        step = ratio_test(setting, state, entering, column)
+        return take_step(setting, state, entering, column, step)
+
+    start = State(
+        tableau=tableau,
+        values=values,
+        reach=largest(variables(setting.program, tableau, values)),
+        pending=jnp.asarray(NONE),
+        ray=jnp.zeros_like(values.outputs),
+        direction=jnp.asarray(UP),
+        pivots=pivots,
+        moved=jnp.bool(True),
+    )
+    return lax.while_loop(
+        lambda state: anywhere(state.moved),
+        lambda state: lax.fori_loop(0, _PIVOTS_PER_TEST, pivot, state),
+        start,
+    )
+
+
+def most_violated(setting: Setting, state: State) -> Entering:
+    """Pricing, over the positions of the tableau and then the rows.
+
+    A pending constraint goes on entering, and dual infeasibility comes before any violation.
+    """
+    program, tableau, outputs = setting.program, state.tableau, state.values.outputs
+    n, _, k = program.matrices.sizes
+    excess, precedence = state.values.excess, float(jnp.finfo(outputs.dtype).max) ** 0.5
+    scores = jnp.where(tableau.active, precedence * (excess - setting.multiplier_margin), excess)
+    if k:
+        rows = dot(variables(program, tableau, state.values), program.matrices.Ct)
+        states = tableau.basis[n:]
+        bottom, top = program.constraints.part(slice(n, None)).value_interval(states)
+        distance = jnp.maximum(bottom - rows, rows - top) * setting.inverse_norms
+        scores = jnp.concatenate([scores, jnp.where(is_active(states), 0, distance)])
+    worst, index = best(scores)
+
+    is_position = index < tableau.size
+    is_dual = is_position & pick(tableau.active, index) & (worst > 0)
+    is_violated = ~is_dual & (worst > setting.violation_margin * state.reach)
+    chosen = jnp.where(is_violated, jnp.where(is_position, index, index - tableau.size + n), NONE)
+    is_fresh, may_pivot = state.pending == NONE, state.pivots < setting.most_pivots
+    chosen = jnp.where(may_pivot, jnp.where(is_fresh, chosen, state.pending), NONE)
+
+    value = pick(outputs, chosen)
+    if k:
+        value = jnp.where(chosen < tableau.first_slot, value, pick(rows, chosen - n))
+    own, own_state = program.constraints.at(chosen), pick(tableau.basis, chosen)
+    direction = jnp.where(value < own.value_interval(own_state)[0], DOWN, UP)
+    return Entering(
+        constraint=chosen,
+        state=own_state,
+        direction=direction,
+        gap=value - own.input(own_state + direction),
+        dual_infeasible=jnp.where(may_pivot & is_fresh & is_dual, index, NONE),
+    )
+
+
+def step_direction(setting: Setting, state: State, entering: Entering) -> Column:
+    """How fast every output falls as the entering multiplier grows."""
+    column = column_of_inactive(state.tableau, setting.program.matrices, entering.constraint)
+    is_curved = column.curvature > setting.tol.least_curvature
+    return column._replace(curvature=jnp.where(is_curved, column.curvature, 0))
+
+
+def ratio_test(setting: Setting, state: State, entering: Entering, column: Column) -> Step:
+    """The multiplier that nears an end of its interval at the highest rate blocks first.
+
+    The margin that is added to each distance breaks ties in favour of the largest pivot.
+    """
+    values, speed = state.values, jnp.abs(column.entries)
+    end = jnp.where(column.entries * entering.direction > 0, values.low, values.high)
+    speed = jnp.where(state.tableau.active & (speed > setting.tol.pivot), speed, 0)
+    rate, blocker = best(speed / (jnp.abs(values.outputs - end) + setting.multiplier_margin))
+
+    enters, gap, reached = entering.constraint != NONE, jnp.abs(entering.gap), jnp.bool(False)
+    if (penalty := setting.program.constraints.at(entering.constraint).penalty) is not None:
+        reached = enters & (penalty * rate <= 1) & (penalty * column.curvature < gap)
+    blocked = enters & ~reached & (rate * gap > column.curvature)
+    met = enters & ~reached & ~blocked & (column.curvature > 0) & (column.position != NONE)
+    return Step(met=met, blocked=blocked, penalty_reached=reached, blocker=blocker)
+
+
+def take_step(
+    setting: Setting, state: State, entering: Entering, column: Column, step: Step
+) -> State:
+    """Make the exchange that the step ends with. With nothing to do, the state stays as it is."""
+    leaving = _leaving(setting, state, entering, column, step)
+    exchange = _exchange(state.tableau, entering, column, step, leaving)
+    adds, drops = exchange.added.position != NONE, exchange.dropped.position != NONE
+    values, new_side = _moved_values(setting, state, entering, step, leaving, exchange)
+
+    # Two moves pass over a state, and so change the basis but not the tableau.
+    tableau = exchanged(state.tableau, exchange)
+    flipped = jnp.where(leaving.flips, leaving.column.constraint, NONE)
+    paying = jnp.where(step.penalty_reached, entering.constraint, NONE)
+    basis = put(tableau.basis, flipped, leaving.state)
+    basis = put(basis, paying, entering.state + 2 * entering.direction)
+    moved = adds | drops | leaving.flips | step.penalty_reached
+    return State(
+        tableau=tableau._replace(basis=basis),
+        values=values,
+        reach=jnp.maximum(state.reach, jnp.abs(new_side)),
+        pending=jnp.where(adds | step.penalty_reached, NONE, entering.constraint),
+        ray=column.entries,
+        direction=entering.direction,
+        pivots=state.pivots + moved,
+        moved=moved,
+    )
+
+
+def _leaving(
+    setting: Setting, state: State, entering: Entering, entering_column: Column, step: Step
+) -> Leaving:
+    tableau, is_dual = state.tableau, entering.dual_infeasible != NONE
+    position = jnp.where(is_dual, entering.dual_infeasible, step.blocker)
+    column = column_at(tableau, position)
+    # With no curvature, an active constraint moves no multiplier.
+    is_flat = column.curvature <= setting.tol.least_curvature
+    column = column._replace(
+        entries=jnp.where(is_flat & tableau.active, 0, column.entries),
+        curvature=jnp.where(is_flat, 0, column.curvature),
+    )
+    own = jax.tree.map(lambda v: pick(v, position), state.values)
+    coupling, flips = pick(entering_column.entries, position), is_dual & is_flat
+
+    falls = jnp.where(is_dual, own.outputs < own.low, (coupling > 0) == (entering.direction > 0))
+    new_state = next_state(pick(tableau.basis, column.constraint), jnp.where(falls, DOWN, UP))
+    new_state = jnp.where(flips, jnp.where(falls, AT_LOWER, AT_UPPER), new_state)
+    target = setting.program.constraints.at(column.constraint).input(new_state)
+    target = jnp.where(jnp.isinf(target), jnp.sign(target) * setting.artificial_bound, target)
+    return Leaving(
+        column=column, values=own, coupling=coupling, state=new_state, input=target, flips=flips
+    )
+
+
+def _exchange(
+    tableau: Tableau, entering: Entering, column: Column, step: Step, leaving: Leaving
+) -> Exchange:
+    """If the blocker has no curvature, the entering constraint is added in the same exchange."""
+    together = step.blocked & (leaving.column.curvature == 0)
+    column = sharing_slot(tableau, column, leaving.column.only_if(together))
+    has_no_slot = together & (column.position == NONE)
+    adds = step.met | (together & ~has_no_slot)
+    drops = (step.blocked & ~has_no_slot) | ((entering.dual_infeasible != NONE) & ~leaving.flips)
+    return Exchange(
+        added=column.only_if(adds),
+        added_state=entering.state + entering.direction,
+        dropped=leaving.column.only_if(drops),
+        dropped_state=leaving.state,
+        coupling=jnp.where(adds & drops, leaving.coupling, 0),
+    )
+
+
+def _moved_values(
+    setting: Setting,
+    state: State,
+    entering: Entering,
+    step: Step,
+    leaving: Leaving,
+    exchange: Exchange,
+) -> tuple[Values, Array]:
+    """The values after the step, and the side that it has made active, or zero."""
+    constraints, old, flips = setting.program.constraints, leaving.values, leaving.flips
+    added, dropped, coupling = exchange.added, exchange.dropped, exchange.coupling
+    adds, drops = added.position != NONE, dropped.position != NONE
+    own = constraints.at(entering.constraint)
+
+    # Two inputs move: the entering multiplier by `growth`, and the leaving value by `shift`.
+    gap, overshoot = jnp.where(adds, entering.gap, 0), old.outputs - leaving.input
+    overshoot = jnp.where(drops, overshoot, 0)
+    determinant = added.curvature * dropped.curvature + coupling * coupling
+    growth = (dropped.curvature * gap + coupling * overshoot) / determinant
+    shift = (added.curvature * overshoot - coupling * gap) / determinant
+    shift = jnp.where(flips, leaving.input - old.inputs, shift)
+    if own.penalty is not None:
+        growth = jnp.where(step.penalty_reached, entering.direction * own.penalty, growth)
+    outputs = state.values.outputs - growth * added.entries - shift * dropped.entries
+
+    side = own.input(exchange.added_state)
+    of_added = Values(
+        side, own.input(entering.state) + growth, *own.multiplier_interval(exchange.added_state)
+    )
+    of_leaving = Values(
+        leaving.input,
+        jnp.where(flips, old.outputs, old.inputs + shift),
+        *constraints.at(leaving.column.constraint).interval(leaving.state),
+    )
+    left = jnp.where(drops | flips, leaving.column.position, NONE)
+    empties_slot = dropped.position >= state.tableau.first_slot
+
+    def updated(v: Array, at_left: Array, at_added: Array) -> Array:
+        return put(put(v, left, jnp.where(empties_slot, 0, at_left)), added.position, at_added)
+
+    values = jax.tree.map(updated, state.values._replace(outputs=outputs), of_leaving, of_added)
+    return values, jnp.where(flips, leaving.input, jnp.where(adds, side, 0))
