@@ -1,10 +1,157 @@
-"""The JAX solver on a batch: many problems at once, under `vmap`."""
+"""The JAX solver on a batch: tiles of problems that pivot in lockstep, under `vmap`.
 
+A first pass takes every problem. A second gathers the few that need the fallback into small tiles.
+"""
+
+import math
+from collections.abc import Callable
 from typing import Any
 
-from .._arrays import Arrays
-from .._jobs import Job
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._arrays import Arrays, rank
+from .._jobs import FollowPath, Job, Solve
+from .._solution import Path, Solution
+from .._solver import path
+from .._solver.masks import indices
+from . import stages, tiles
+
+
+class Batch:
+    """Problems along one axis. No array is copied that is shared along any of the caller's axes."""
+
+    def __init__(self, arrays: Arrays) -> None:
+        self.shape = arrays.batch_shape
+        self.size: Any = math.prod(self.shape)  # it may be symbolic
+        self._own_shapes = {name: X.shape[: -rank(name)] for name, X in arrays.present().items()}
+        self.shared: dict[str, Array] = {}
+        self.varying: dict[str, Array] = {}
+        for name, X in arrays.present().items():
+            length, core = math.prod(self._own_shapes[name]), X.shape[-rank(name) :]
+            if length == 1:
+                self.shared[name] = X.reshape(core)
+            else:
+                self.varying[name] = X.reshape(length, *core)
+
+    def map(self, function: Callable[..., Any], places: Array | None, *extras: Any) -> Any:
+        """`function(problem, *extras)` under `vmap`, for the problems at `places` or else all."""
+
+        def one(own: dict[str, Array], *extras: Any) -> Any:
+            return function(Arrays(**self.shared, **own), *extras)
+
+        length = self.size if places is None else places.shape[0]
+        if places is not None:
+            extras = jax.tree.map(lambda X: jnp.take(X, places, 0, mode="clip"), extras)
+        return jax.vmap(one, axis_size=length)(self.take(places), *extras)
+
+    def take(self, places: Array | None) -> dict[str, Array]:
+        """The varying arrays of the problems at `places`, or else of all."""
+        return {name: self._take(name, places) for name in self.varying}
+
+    def shaped(self, results: Any) -> Any:
+        return jax.tree.map(lambda X: X.reshape(self.shape + X.shape[1:]), results)
+
+    def _take(self, name: str, places: Array | None) -> Array:
+        X = self.varying[name]
+        if X.shape[0] == self.size:
+            return X if places is None else jnp.take(X, places, 0, mode="clip")
+        rest = indices(self.size) if places is None else places
+        own, stride = jnp.zeros_like(rest), 1
+        for length, own_length in zip(self.shape[::-1], self._own_shapes[name][::-1], strict=False):
+            rest, digit = jnp.divmod(rest, _int(length))
+            if own_length != 1:
+                own, stride = own + digit * _int(stride), stride * own_length
+        return jnp.take(X, own, 0, mode="clip")
 
 
 def run(job: Job, arrays: Arrays, platform: str | None) -> Any:
-    raise NotImplementedError
+    """The job's result for each problem, with the batch's leading axes."""
+    batch = Batch(arrays)
+    if batch.size == 0:
+        return batch.shaped(_zeros(job.results(arrays), 0))
+    start = opening_job(job)
+    results, unsolved = first_pass(start, arrays, platform)
+    results = second_pass(start, arrays, platform, results, unsolved)
+    if isinstance(job, FollowPath):
+        results = follow_paths(job, arrays, platform, results)
+    return batch.shaped(results)
+
+
+def opening_job(job: Job) -> Job:
+    """What the two passes do. A path begins with the solution at `t = 0`."""
+    return Solve(tol=job.tol) if isinstance(job, FollowPath) else job
+
+
+def first_pass(job: Job, arrays: Arrays, platform: str | None) -> tuple[Any, Array]:
+    """The results along one axis, and which of them need the fallback."""
+    batch, parts = Batch(arrays), stages.of(job)
+    shares_matrices = all(rank(name) == 1 for name in batch.varying)
+    shared_setup = None
+    if shares_matrices:
+        any_problem = {name: X[0] for name, X in batch.varying.items()}
+        shared_setup = parts.set_up(Arrays(**batch.shared, **any_problem))
+
+    def solve(problem: Arrays) -> tuple[Any, Array]:
+        return parts.first(problem, shared_setup if shares_matrices else parts.set_up(problem))
+
+    shapes = job.results(arrays), jax.ShapeDtypeStruct((), bool)
+    return _in_tiles(batch, solve, shapes, tiles.first_width(job, arrays, platform))
+
+
+def second_pass(
+    job: Job, arrays: Arrays, platform: str | None, results: Any, unsolved: Array
+) -> Any:
+    """Gather the problems that need the fallback into a tile, until there are none."""
+    batch, fallback = Batch(arrays), stages.of(job).fallback
+    if fallback is None:
+        return results
+    width = tiles.fallback_width(job, arrays, platform)
+
+    def one_tile(state: tuple[Any, Array]) -> tuple[Any, Array]:
+        results, unsolved = state
+        rank_among_unsolved = jnp.cumsum(unsolved, dtype=jnp.int32) - 1
+        # Spare lanes repeat the tile's first problem, so that they keep no loop waiting.
+        lanes = jnp.where(indices(width) <= rank_among_unsolved[-1], indices(width), 0)
+        places = (rank_among_unsolved < lanes[:, None]).sum(1, dtype=jnp.int32)
+        found = batch.map(fallback, places, results)
+        results = jax.tree.map(lambda X, part: X.at[places].set(part), results, found)
+        return results, unsolved & (rank_among_unsolved >= _int(width))
+
+    return lax.while_loop(lambda state: state[1].any(), one_tile, (results, unsolved))[0]
+
+
+def follow_paths(job: FollowPath, arrays: Arrays, platform: str | None, starts: Solution) -> Path:
+    def follow(problem: Arrays, start: Solution) -> Path:
+        return path.follow(problem, start, job)
+
+    width = tiles.first_width(job, arrays, platform)
+    return _in_tiles(Batch(arrays), follow, job.results(arrays), width, starts)
+
+
+def _in_tiles(
+    batch: Batch, function: Callable[..., Any], shapes: Any, width: Any, *extras: Any
+) -> Any:
+    """`batch.map` over all problems, `width` at a time. `shapes` are those of one result."""
+    if width == batch.size:
+        return batch.map(function, None, *extras)
+
+    def one_tile(number: Array, results: Any) -> Any:
+        # The last tile overlaps the one before it, so nothing is padded.
+        first = jnp.minimum(_int(number) * _int(width), _int(batch.size - width))
+        found = batch.map(function, first + indices(width), *extras)
+        return jax.tree.map(
+            lambda X, part: lax.dynamic_update_slice_in_dim(X, part, first, 0), results, found
+        )
+
+    count = (batch.size - 1) // width + 1
+    return lax.fori_loop(0, count, one_tile, _zeros(shapes, batch.size))
+
+
+def _zeros(shapes: Any, length: Any) -> Any:
+    return jax.tree.map(lambda X: jnp.zeros((length, *X.shape), X.dtype), shapes)
+
+
+def _int(length: Any) -> Array:
+    return jnp.asarray(length, jnp.int32)

@@ -50,7 +50,9 @@ def no_candidate(program: Program) -> Candidate:
     """What any checked point is better than."""
     (x, w), zero = program.origin(), jnp.zeros((), program.q.dtype)
     basis = jnp.zeros(len(w), jnp.int32)
-    return Candidate(x, w, basis, objective=zero, primal_residual=zero + jnp.nan, dual_residual=zero)
+    return Candidate(
+        x, w, basis, objective=zero, primal_residual=zero + jnp.nan, dual_residual=zero
+    )
 
 
 def candidate(program: Program, report: Report, basis: Array) -> Candidate:

@@ -46,12 +46,13 @@ class _Sweep(NamedTuple):
     put_off: Array  # whether a pivot was left for another pass
 
 
-def set_up(problem: Problem, tol: Tolerances) -> Setup:
+def set_up(problem: Problem, tol: Tolerances, is_convex: bool = False) -> Setup:
+    """`is_convex` says that the cost is known to be so."""
     matrices = scaling.scaled_by_diagonal(problem, tol)
     n, start = len(problem.q), crash(matrices, tol)
     squares = (matrices.Ct * matrices.Ct).sum(0)
     convex = jnp.bool(True)
-    if problem.P is not None:
+    if problem.P is not None and not is_convex:
         # A crash that has freed every variable has proved it already.
         convex = rarely(start.active[:n].any(), lambda: convexity.is_convex(matrices, tol), convex)
     return Setup(

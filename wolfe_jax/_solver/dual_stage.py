@@ -1,4 +1,4 @@
-"""The default method's first stage: start from the crash, then pivot, check and refine in rounds."""
+"""The default method's first stage: from the crash, rounds of pivoting, checking and refining."""
 
 from typing import NamedTuple
 

@@ -42,9 +42,12 @@ class Tableau(NamedTuple):
         return jnp.where(slot < 0, position, pick(self.members, slot))
 
     def slot_of(self, constraint: Array) -> Array:
-        """The position of a row of `G`, or NONE. That of NONE is an empty slot."""
+        """The position of a row of `G`, or NONE."""
         slot = last_index(self.members == constraint)
         return jnp.where(slot == NONE, NONE, slot + self.first_slot)
+
+    def empty_slot(self) -> Array:
+        return self.slot_of(jnp.asarray(NONE))
 
     def position_of(self, constraint: Array) -> Array:
         return jnp.where(constraint < self.first_slot, constraint, self.slot_of(constraint))
@@ -128,7 +131,7 @@ def column_of_inactive(tableau: Tableau, matrices: Matrices, constraint: Array) 
     curvature = (weights * entries[:first]).sum()
     if matrices.compliance is not None:
         curvature += pick(matrices.compliance, constraint)
-    position = jnp.where(is_row, tableau.slot_of(jnp.asarray(NONE)), constraint)
+    position = jnp.where(is_row, tableau.empty_slot(), constraint)
     return Column(constraint, position, entries, curvature)
 
 

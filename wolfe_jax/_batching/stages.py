@@ -1,0 +1,50 @@
+"""Each job of the JAX solver as functions of one problem, in the parts that a batch runs apart."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays import Arrays
+from .._jobs import Job, Solve, SolveAtBasis
+from .._solver import linear_solve, solve
+from .._solver.answer import UNSOLVED
+
+
+class Stages(NamedTuple):
+    first: Callable[[Arrays, Any], tuple[Any, Array]]
+    """From a problem and its set-up to a result, and whether that needs the fallback."""
+    set_up: Callable[[Arrays], Any] = lambda _: None
+    """The work that depends on the matrices alone."""
+    fallback: Callable[[Arrays, Any], Any] | None = None
+    """From a problem and its first result to its final one."""
+
+
+def of(job: Job) -> Stages:
+    if type(job) is Solve:
+        return _of_solve(job)
+    if isinstance(job, SolveAtBasis):
+        return Stages(
+            set_up=functools.partial(linear_solve.set_up, job=job),
+            first=functools.partial(linear_solve.quickly, job=job),
+            fallback=lambda arrays, _: linear_solve.carefully(arrays, job),
+        )
+    raise NotImplementedError(type(job).__name__)
+
+
+def in_one_part(function: Callable[[Arrays], Any]) -> Stages:
+    return Stages(first=lambda arrays, _: (function(arrays), jnp.bool(False)))
+
+
+def _of_solve(job: Solve) -> Stages:
+    def first(arrays: Arrays, setup: Any) -> tuple[Any, Array]:
+        solution = solve.first_stage(arrays, setup, job)
+        return solution, solution.status == UNSOLVED
+
+    return Stages(
+        set_up=functools.partial(solve.set_up, job=job),
+        first=first,
+        fallback=functools.partial(solve.fall_back, job=job) if job.method == "auto" else None,
+    )
