@@ -5,20 +5,18 @@
 
 namespace wolfe {
 
-// The status of a problem that needs no pivot to get one, if P is convex.
-inline Status screen(const Problem& problem, bool finite_matrices) {
-  Mask valid = ~Mask{}, crossed{};
-  for (int c = 0; c < problem.lower.size; c += lanes) {
-    const Pack lower = problem.lower.pack(c), upper = problem.upper.pack(c);
-    valid &= (lower < infinity) & (upper > -infinity);
-    if (problem.penalty) valid &= problem.penalty.pack(c) >= 0;
-    if (problem.weight) valid &= problem.weight.pack(c) >= 0;
-    crossed |= (lower > upper) & (problem.weight ? problem.weight.pack(c) != 0 : ~Mask{});
-  }
-  if (!finite_matrices || any(~valid) || !is_finite(problem.s ? problem.s : problem.q)) {
-    return Status::invalid_input;
-  }
-  return any(crossed) ? Status::infeasible : Status::unsolved;
+inline bool has_valid_vectors(const Problem& problem) {
+  const bool valid = all(problem.lower.size, [&](int c) {
+    Mask own = (problem.lower.pack(c) < infinity) & (problem.upper.pack(c) > -infinity);
+    if (problem.penalty) own &= problem.penalty.pack(c) >= 0;
+    if (problem.weight) own &= problem.weight.pack(c) >= 0;
+    return own;
+  });
+  return valid && is_finite(problem.s ? problem.s : problem.q);
+}
+
+inline bool has_crossed_sides(const Problem& problem) {
+  return any(problem.lower.size, [&](int c) { return problem.lower.pack(c) > problem.upper.pack(c); });
 }
 
 // At an optimum, round-off in a row's value is left out: a high penalty would magnify it.
@@ -34,25 +32,65 @@ inline double penalties_paid(const Program& program, const Report& report) {
   });
 }
 
+// The largest violation of a hard constraint, in the caller's units.
+inline double primal_residual(const Program& program, Vector values) {
+  return largest(values.size, [&](int c) {
+    const Pack r = values.pack(c);
+    const Pack excess = max(program.lower.pack(c) - r, r - program.upper.pack(c));
+    return where(program.hard(c), excess * program.matrices.unit.pack(c));
+  });
+}
+
+inline double dual_residual(const Matrices& matrices, Vector gradient) {
+  return largest(gradient.size, [&](int j) { return abs(gradient.pack(j)) * reciprocal(matrices.unit.pack(j)); });
+}
+
 // Keeps the point if it is `decisive`, or violates the constraints no more than the one before.
 inline void record(Answer& answer, const Program& program, const Report& report, Basis basis,
                    bool decisive) {
-  const Vector unit = program.matrices.unit, values = report.residuals.values.value;
-  const double violation = largest(values.size, [&](int c) {
-    const Pack r = values.pack(c);
-    const Pack excess = max(program.lower.pack(c) - r, r - program.upper.pack(c));
-    return where(program.hard(c), excess * unit.pack(c));
-  });
+  const Vector unit = program.matrices.unit;
+  const double violation = primal_residual(program, report.residuals.values.value);
   if (!decisive && violation > answer.primal_residual) return;
-  const Vector gradient = report.residuals.gradient.value;
   answer.primal_residual = violation;
-  answer.dual_residual =
-      largest(gradient.size, [&](int j) { return abs(gradient.pack(j)) * reciprocal(unit.pack(j)); });
+  answer.dual_residual = dual_residual(program.matrices, report.residuals.gradient.value);
   answer.objective = report.residuals.cost;
   if (program.penalty || program.compliance) answer.objective += penalties_paid(program, report);
   assign(answer.x, [&](int j) { return report.point.x.pack(j) * unit.pack(j); });
   assign(answer.w, [&](int c) { return report.point.w.pack(c) * reciprocal(unit.pack(c)); });
   copy(basis, answer.basis);
+}
+
+// The answer's point as the caller will get it, in the program's units.
+inline Point as_returned(const Answer& answer, const Program& program, const Tolerances& tol, Workspace& ws) {
+  const Vector unit = program.matrices.unit;
+  const auto rounded = [&](Pack v) { return tol.rounds_answer ? to_single(v) : v; };
+  return {.x = ws.vector(program.q.size, [&](int j) { return rounded(answer.x.pack(j)) * reciprocal(unit.pack(j)); }),
+          .w = ws.vector(unit.size, [&](int c) { return rounded(answer.w.pack(c)) * unit.pack(c); })};
+}
+
+// Rounding to float32 can spoil an optimum only by overflow, or if the tolerance is that fine.
+inline void check_rounding(Answer& answer, const Program& program, Tolerances tol, Workspace& ws) {
+  constexpr double most = std::numeric_limits<float>::max();
+  if (largest(answer.x) > most || largest(answer.w) > most) {
+    for (const Vector v : {answer.x, answer.w}) {
+      assign(v, [&](int i) { return clip(v.pack(i), splat(-most), splat(most)); });
+    }
+    if (answer.status == Status::optimal) answer.status = Status::inaccurate;
+  }
+  if (answer.status != Status::optimal || tol.check >= 2 * tol.noise) return;
+  tol.cost_floor = tol.entry_floor;
+  if (!verify(program, as_returned(answer, program, tol, ws), program.q, tol, ws).optimal) {
+    answer.status = Status::inaccurate;
+  }
+}
+
+// Makes the residuals those of the arrays that are returned, after rounding or merging.
+inline void restate_as_returned(Answer& answer, const Program& program, const Tolerances& tol, Workspace& ws) {
+  const Point point = as_returned(answer, program, tol, ws);
+  const Vector gradient = gradient_of_cost(program, point.x, ws), forces = program.matrices.forces(point.w, ws);
+  assign(gradient, [&](int j) { return gradient.pack(j) + forces.pack(j); });
+  answer.primal_residual = primal_residual(program, program.matrices.values(point.x, ws));
+  answer.dual_residual = dual_residual(program.matrices, gradient);
 }
 
 inline void normalize(Vector v) {

@@ -81,6 +81,24 @@ inline Vector round_off_of_soft_rows(const Program& program, Vector w, Vector te
   return pull;
 }
 
+inline Vector misfit_of(const Program& program, Vector x, Workspace& ws) {
+  const Vector misfit = ws.vector(program.s.size);
+  multiply(misfit, program.matrices.R, x);
+  assign(misfit, [&](int i) { return misfit.pack(i) - program.s.pack(i); });
+  return misfit;
+}
+
+inline Vector gradient_of_cost(const Program& program, Vector x, Workspace& ws) {
+  const Vector gradient = ws.vector(x.size);
+  if (program.s) {
+    combine(gradient, program.matrices.R, misfit_of(program, x, ws));
+  } else {
+    combine(gradient, [&](int j) { return program.q.pack(j); }, program.matrices.n, x.data,
+            [P = program.matrices.P](int j) { return P[j]; });
+  }
+  return gradient;
+}
+
 // `cost_terms` are the sizes of the terms of the linear cost, which is usually just q.
 inline Residuals measure(const Program& program, Point point, Vector cost_terms,
                          const Tolerances& tol, Workspace& ws) {
@@ -103,9 +121,7 @@ inline Residuals measure(const Program& program, Point point, Vector cost_terms,
     own.terms.pack(j) += abs(cost_terms.pack(j));
   }
   if (program.s) {
-    const Vector misfit = ws.vector(program.s.size);
-    multiply(misfit, matrices.R, x);
-    assign(misfit, [&](int i) { return misfit.pack(i) - program.s.pack(i); });
+    const Vector misfit = misfit_of(program, x, ws);
     combine(own.value, matrices.R, misfit);
     cost = dot(misfit, misfit) / 2;
     for (int j = 0; j < matrices.n; ++j) own.terms[j] += std::sqrt(cost * matrices.P[j][j]);
@@ -184,24 +200,6 @@ inline void make_admissible(const Program& program, Basis basis, Point point, co
     const auto [low, high] = program.interval(c, basis[c]);
     point.w[c] = is_active(basis[c]) ? clip(point.w[c], low, high) : program.input(c, basis[c]);
   }
-}
-
-inline double to_single(double value) { return static_cast<float>(value); }
-
-// The report on the point as the caller will get it, which for float32 data is rounded.
-inline Report as_returned(const Program& program, const Report& report, const Tolerances& tol,
-                          Workspace& ws) {
-  if (!tol.single) return report;
-  const Vector unit = program.matrices.unit;
-  const Point point = {.x = ws.copy_of(report.point.x), .w = ws.copy_of(report.point.w)};
-  for (int j = 0; j < point.x.size; ++j) {
-    const double rounded = to_single(point.x[j] * unit[j]) / unit[j];
-    point.x[j] = abs(rounded) < infinity ? rounded : clip(0.0, program.lower[j], program.upper[j]);
-  }
-  for (int c = 0; c < point.w.size; ++c) {
-    if (point.w[c] != 0) point.w[c] = to_single(point.w[c] / unit[c]) * unit[c];
-  }
-  return verify(program, point, program.q, tol, ws);
 }
 
 }  // namespace wolfe

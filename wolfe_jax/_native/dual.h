@@ -111,9 +111,10 @@ class DualMethod {
     return std::nullopt;
   }
 
-  // How many multipliers are outside their intervals, less how many could be but are not.
-  [[nodiscard]] double balance_of_dual_infeasible(double margin) const {
-    return sum(tableau.size, [&](int p) {
+  // Whether so many multipliers are outside their intervals that a cold start is quicker.
+  [[nodiscard]] bool is_mostly_dual_infeasible() const {
+    const double margin = tol_.check * (largest(x_) + largest(program_.q));
+    return 0 < sum(tableau.size, [&](int p) {
       const Pack vote = dual_infeasibility(p) > margin ? splat(1) : splat(-1);
       return where(low_.pack(p) != -high_.pack(p), vote);
     });
@@ -127,7 +128,7 @@ class DualMethod {
       const auto [low, high] = program_.interval(c, tableau.basis[c]);
       if (!is_active(tableau.basis[c])) {
         w[c] = program_.input(c, tableau.basis[c]);
-      } else if (is_folded(c)) {
+      } else if (tableau.is_folded(c)) {
         w[c] = clip(multiplier_of_folded(c), low, high);
       }
     }
@@ -374,10 +375,6 @@ class DualMethod {
 
   // Folded rows have no position, so these take the place of the passes over the positions.
 
-  [[nodiscard]] bool is_folded(int c) const {
-    return is_active(tableau.basis[c]) && tableau.position_of(c) == none;
-  }
-
   [[nodiscard]] double multiplier_of_folded(int c) const {
     return (values_[c] - program_.input(c, tableau.basis[c])) / program_.compliance_of(c);
   }
@@ -385,7 +382,7 @@ class DualMethod {
   void find_dual_infeasible_folded(double& excess, int& worst, double& worst_w) {
     program_.matrices.complete(values_);
     for (int c = x_.size; c < values_.size; ++c) {
-      if (!is_folded(c)) continue;
+      if (!tableau.is_folded(c)) continue;
       const double w = multiplier_of_folded(c);
       const auto [low, high] = program_.interval(c, tableau.basis[c]);
       if (max(w - high, low - w) <= excess) continue;
@@ -407,7 +404,7 @@ class DualMethod {
       const double speed = rates[c] / program_.compliance_of(c);
       const auto [low, high] = program_.interval(c, tableau.basis[c]);
       const double length = ((speed > 0 ? high : low) - multiplier_of_folded(c)) / speed;
-      if (abs(speed) > tol_.pivot && length < step.length && is_folded(c)) {
+      if (abs(speed) > tol_.pivot && length < step.length && tableau.is_folded(c)) {
         step = {Event::blocked, length, c, speed > 0 ? 1 : -1};
       }
     }

@@ -66,6 +66,14 @@ struct Problem {
   [[nodiscard]] int rows() const { return A.rows + copies * G.rows; }
   [[nodiscard]] int constraints() const { return first_row() + padded(rows()); }
 
+  [[nodiscard]] bool is_hard(int c) const {
+    return (!penalty && !weight) || (penalty && penalty[c] == infinity) || (weight && weight[c] == infinity);
+  }
+
+  [[nodiscard]] Problem without_cost(Workspace& ws) const {
+    return {.n = n, .A = A, .G = G, .q = ws.zeros(n), .lower = lower, .upper = upper};
+  }
+
   [[nodiscard]] const double* row(int i) const {
     if (i < A.rows) return A.data + static_cast<ptrdiff_t>(i) * n;
     i -= A.rows;

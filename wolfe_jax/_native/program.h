@@ -71,6 +71,11 @@ struct Point {
   Vector x, w;
 };
 
+inline void copy(Point from, Point to) {
+  copy(from.x, to.x);
+  copy(from.w, to.w);
+}
+
 struct Program {
   Matrices matrices;
   Vector q, s{};  // for a least-squares cost, q = -R's
@@ -85,6 +90,8 @@ struct Program {
   [[nodiscard]] bool is_hard(int c) const {
     return penalty_of(c) == infinity && compliance_of(c) == 0;
   }
+
+  [[nodiscard]] Point origin(Workspace& ws) const { return {.x = ws.zeros(q.size), .w = ws.zeros(lower.size)}; }
 
   // Once active, such a constraint stays so.
   [[nodiscard]] bool is_equality(int c) const {

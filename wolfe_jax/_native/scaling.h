@@ -196,10 +196,8 @@ inline Program scaled_program(const Problem& problem, const ScaledMatrices& scal
                      .upper = sides(problem.upper)};
   if (problem.s) {
     combine(program.q, scaled.matrices.R, problem.s);
-    assign(program.q, [&](int j) { return -program.q.pack(j); });
-  } else {
-    assign(program.q, [&](int j) { return problem.q.pack(j) * unit.pack(j); });
   }
+  assign(program.q, [&](int j) { return problem.q.pack(j) * unit.pack(j) - (problem.s ? program.q.pack(j) : Pack{}); });
   if (problem.penalty) {
     program.penalty =
         ws.vector(unit.size, [&](int c) { return problem.penalty.pack(c) * unit.pack(c); });
@@ -214,6 +212,10 @@ inline Program scaled_program(const Problem& problem, const ScaledMatrices& scal
     });
   }
   return program;
+}
+
+inline Program scaled_program(const Problem& problem, const Tolerances& tol, Workspace& ws) {
+  return scaled_program(problem, with_scaled_rows(scaled_by_diagonal(problem, tol, ws), problem, ws), tol, ws);
 }
 
 // The same program with its units multiplied by `factors`.

@@ -5,6 +5,7 @@
 #include <bit>
 #include <cmath>
 #include <cstdint>
+#include <cstring>
 #include <limits>
 #include <utility>
 
@@ -64,6 +65,25 @@ inline Pack load(const double* from, int count) {
   for (int lane = 0; lane < lanes; ++lane) result[lane] = lane < count ? from[lane] : 0;
   return result;
 #endif
+}
+
+// to[i] = from[i] + plus, between unpadded arrays of floats or doubles.
+template <class From, class To> void convert(const From* from, size_t count, To* to, double plus = 0) {
+  using Read [[gnu::vector_size(sizeof(From) * lanes)]] = From;
+  using Written [[gnu::vector_size(sizeof(To) * lanes)]] = To;
+  size_t i = 0;
+  for (; i + lanes <= count; i += lanes) {
+    Read given;
+    std::memcpy(&given, from + i, sizeof given);
+    const Written result = __builtin_convertvector(__builtin_convertvector(given, Pack) + plus, Written);
+    std::memcpy(to + i, &result, sizeof result);
+  }
+  for (; i < count; ++i) to[i] = static_cast<To>(from[i] + plus);
+}
+
+inline Pack to_single(Pack a) {
+  using Singles = float __attribute__((vector_size(4 * lanes)));
+  return __builtin_convertvector(__builtin_convertvector(a, Singles), Pack);
 }
 
 // One step of a transposition: alternate runs of `run` lanes from `a` and `b`, the even or odd ones.
@@ -165,5 +185,34 @@ inline Pack rough_rsqrt(Pack a) {
   using Unsigned = uint64_t __attribute__((vector_size(8 * lanes)));
   return std::bit_cast<Pack>(((uint64_t{3069} << 52) - std::bit_cast<Unsigned>(a)) >> 1);
 }
+
+// Takes subnormal numbers for zero during its life, whatever the calling thread did before.
+class FlushingSubnormals {
+ public:
+  FlushingSubnormals() { set_mode(before_ | flushing); }
+  FlushingSubnormals(const FlushingSubnormals&) = delete;
+  FlushingSubnormals& operator=(const FlushingSubnormals&) = delete;
+  ~FlushingSubnormals() { set_mode(before_); }
+
+ private:
+#ifdef __x86_64__
+  static constexpr uint64_t flushing = 0x8040;
+  static uint64_t mode() { return __builtin_ia32_stmxcsr(); }
+  static void set_mode(uint64_t mode) { __builtin_ia32_ldmxcsr(static_cast<unsigned>(mode)); }
+#elif defined(__aarch64__)
+  static constexpr uint64_t flushing = 1 << 24;
+  static uint64_t mode() {
+    uint64_t mode = 0;
+    asm volatile("mrs %0, fpcr" : "=r"(mode));
+    return mode;
+  }
+  static void set_mode(uint64_t mode) { asm volatile("msr fpcr, %0" : : "r"(mode) : "memory"); }
+#else
+  static constexpr uint64_t flushing = 0;
+  static uint64_t mode() { return 0; }
+  static void set_mode(uint64_t /*mode*/) {}
+#endif
+  uint64_t before_ = mode();
+};
 
 }  // namespace wolfe

@@ -72,6 +72,8 @@ class Tableau {
     return is_active(basis[constraint]) ? slot_with(constraint, size) : none;
   }
 
+  [[nodiscard]] bool is_folded(int c) const { return is_active(basis[c]) && position_of(c) == none; }
+
   // out = T v, for a `v` over the first positions.
   void times(Vector v, Vector out) {
     int used = 0;
@@ -298,8 +300,8 @@ class Tableau {
 };
 
 // Room for a tableau with at least this many slots.
-inline Matrix tableau_store(const Matrices& matrices, int slots, Workspace& ws) {
-  const int capacity = matrices.first_row() + padded(slots);
+inline Matrix tableau_store(int n, int slots, Workspace& ws) {
+  const int capacity = padded(n) + padded(slots);
   return ws.matrix(capacity, capacity);
 }
 

@@ -14,6 +14,8 @@ constexpr double elimination_error = 16 * round_off;   // in a sum that should b
 constexpr double least_curvature = 1e-10;              // below it the dual method sees none
 constexpr double least_pivot = 1e-11;                  // as a share of its column
 constexpr double harmless_indefiniteness = 1e-11;      // that the long form needs no shift for
+constexpr double finest_pivot = 1e-13;  // where the long form must trust all that is not round-off
+constexpr double linear_multiplier = 1e-10;  // the error in one that a linear program may keep
 
 // In the caller's units, a bound this far from zero may have been typed for "none".
 constexpr double far_bound = 1e3;
@@ -26,14 +28,13 @@ constexpr double side_allowance = 100;
 
 struct Tolerances {
   bool single;    // whether the data are float32
+  bool rounds_answer;  // whether the answer is to be rounded to float32
   double eps;     // of the data
   double noise;   // the round-off in a short sum of the data
   double residue; // what an elimination leaves of a sum of the data that should be zero
 
   // The final check allows a residual this share of the terms that it sums.
   double check;
-  // The share of `check` that an answer must meet to do without a step of refinement.
-  double unrefined;
   // This share of a vector's largest entry counts towards the size of each of its entries, so that
   // a sum of terms that should all be zero may be round-off instead.
   double entry_floor;
@@ -48,21 +49,35 @@ struct Tolerances {
   double rounding_of_x = 0;
 
   // The dual method leaves violations of this size, as they are more likely round-off than real.
-  double feasibility;
+  double feasibility, dual_feasibility;
   // The smallest pivot of a ratio test, as a share of its column.
   double pivot;
   // The crash takes curvature below this for the rounding of a singular P.
   double rounded_curvature;
   // The long form does not pivot for an error in a multiplier below this share of its terms,
   double multiplier = 0;
-  // takes curvature below this share of its terms for none,
-  double curvature = 0;
+  // nor for a violation below this one,
+  double value = 0;
+  // takes curvature below this share of its terms for none, and along a ray below this one,
+  double curvature = 0, rounded_ray = 0;
   // and rebuilds a tableau whose error has grown to this.
   double stale;
+  // Whether those are the arithmetic's round-off, and not the data's.
+  bool exacting = false;
   // A proof of infeasibility that the dual method finds must hold by this share of its terms.
   double clear_proof;
   // A row that others span to this share of its terms depends on them.
   double dependence;
+
+  // The stricter check that an answer must pass to do without a step of refinement.
+  [[nodiscard]] Tolerances unrefined() const {
+    Tolerances result = *this;
+    if (!single) {
+      result.check *= 1e-3;
+      result.entry_floor *= 1e3;
+    }
+    return result;
+  }
 
   // The error in x that round-off may cause before more care is taken.
   [[nodiscard]] double accuracy() const { return 300 * check; }
@@ -83,14 +98,15 @@ inline Tolerances tolerances(bool single, double check) {
   if (check == 0) check = single ? 1e-5 : 1e-9;
   const double noise = single ? 4 * 0x1p-23 : round_off;
   return {.single = single,
+.rounds_answer = single,
           .eps = single ? 0x1p-23 : epsilon,
           .noise = noise,
           .residue = single ? noise : elimination_error,
           .check = check,
-          .unrefined = single ? 1 : 1e-3,
           .entry_floor = single ? 0.1 : 1e-4,
           .entry_floor_cap = max(single ? 1e-4 : 1e-8, check),
           .feasibility = check / (single ? 10 : 100),
+          .dual_feasibility = check * (single ? 1e-6 : 1e-2),
           .pivot = single ? 1e-5 : least_pivot,
           .rounded_curvature = single ? 1e-5 : least_curvature,
           .stale = single ? 2e-5 : 1e-7,

@@ -153,6 +153,10 @@ class Workspace {
   size_t capacity_ = 0, used_ = 0;
 };
 
+inline std::byte* aligned(std::byte* memory) {
+  return memory + (-reinterpret_cast<uintptr_t>(memory) & (Workspace::alignment - 1));
+}
+
 // Gives back all that is taken during its life.
 class Scope {
  public:

@@ -1,0 +1,95 @@
+// A fit in the fallback. Its residuals become compliant rows, so that R'R is never formed.
+#pragma once
+
+#include "fallback.h"
+
+namespace wolfe {
+
+struct Fit {
+  Matrix R;
+  Vector s;
+};
+
+// A fit with at most a row for each variable, whose cost differs from the problem's by a constant.
+// This is modified Gram-Schmidt on [R s], which is as accurate as Householder's QR (Bjorck).
+inline Fit triangular(const Problem& problem, Workspace& ws) {
+  const int n = problem.n, rows = problem.R.rows;
+  if (rows <= n) return {.R = padded_copy(problem.R, n, ws), .s = problem.s};
+  const Fit fit = {.R = ws.zeros(n, n), .s = ws.zeros(n)};
+  const Scope scope(ws);
+  const Matrix columns = ws.matrix(n + 1, rows);
+  transposed([&](int i) { return problem.R.data + ptrdiff_t{i} * n; }, rows, n,
+             [&](int j, int i, Pack entries) { columns[j].pack(i) = entries; });
+  copy(problem.s, columns[n]);
+  const Vector squares = ws.vector(n);
+  for (int j = 0; j < n; ++j) squares[j] = dot(columns[j], columns[j]);
+  for (int j = 0; j < n; ++j) {
+    const Vector direction = columns[j];
+    const double square = dot(direction, direction), length = std::sqrt(square);
+    if (!(square > round_off * round_off * squares[j])) continue;
+    assign(direction, [&](int i) { return direction.pack(i) / length; });
+    fit.R[j][j] = length;
+    for (int other = j + 1; other <= n; ++other) {
+      const Vector column = columns[other];
+      const double share = (other < n ? fit.R[j][other] : fit.s[j]) = dot(column, direction);
+      assign(column, [&](int i) { return column.pack(i) - share * direction.pack(i); });
+    }
+  }
+  return fit;
+}
+
+// The same problem with the fit as its last rows, which are equalities of unit weight.
+inline Problem with_fit_as_rows(const Problem& problem, Workspace& ws) {
+  const Fit fit = triangular(problem, ws);
+  const int n = problem.n, own = problem.rows(), first = problem.first_row() + own;
+  double* rows = ws.take<double>(static_cast<size_t>(own + fit.R.rows) * n);
+  for (int i = 0; i < own + fit.R.rows; ++i) {
+    std::copy_n(i < own ? problem.row(i) : fit.R[i - own].data, n, rows + ptrdiff_t{i} * n);
+  }
+  Problem result = {.n = n, .G = {.data = rows, .rows = own + fit.R.rows}, .q = problem.q};
+  const auto extended = [&](Vector given, double absent) {
+    const Vector longer = ws.filled(result.constraints(), absent);
+    if (given) std::copy_n(given.begin(), first, longer.begin());
+    return longer;
+  };
+  result.lower = extended(problem.lower, -infinity);
+  result.upper = extended(problem.upper, infinity);
+  result.weight = extended(problem.weight, infinity);
+  if (problem.penalty) result.penalty = extended(problem.penalty, infinity);
+  for (int i = 0; i < fit.R.rows; ++i) {
+    result.lower[first + i] = result.upper[first + i] = fit.s[i];
+    result.weight[first + i] = 1;
+  }
+  return result;
+}
+
+// The check of an answer that was found for another form of the problem, and was checked there.
+inline Report confirm(Program program, Vector x, Vector w, Tolerances tol, Workspace& ws) {
+  const Vector unit = program.matrices.unit;
+  program.matrices.balanced = true;
+  tol.cost_floor = tol.entry_floor;
+  const Point point = {.x = ws.vector(program.q.size, [&](int j) { return x.pack(j) * reciprocal(unit.pack(j)); }),
+                       .w = ws.vector(unit.size, [&](int c) { return w.pack(c) * unit.pack(c); })};
+  return verify(program, point, program.q, tol, ws);
+}
+
+// The fallback on the rows, whose answer is then checked on R and s themselves.
+inline void fall_back_on_fit(const Problem& problem, const Program& program, int max_iter,
+                             const Tolerances& tol, Answer& answer, Workspace& ws) {
+  const Problem rows = with_fit_as_rows(problem, ws);
+  const int own = problem.first_row() + problem.rows();
+  Answer found(rows, ws);
+  found.iterations = answer.iterations;
+  copy(answer.basis.first(own), found.basis);
+  Fallback(scaled_program(rows, tol, ws), max_iter, tol, found, ws).solve();
+
+  std::fill(found.w.begin() + own, found.w.end(), 0);
+  std::fill(found.basis.begin() + own, found.basis.end(), inactive);
+  const Report report = confirm(program, found.x, found.w, tol, ws);
+  answer.status = found.status == Status::optimal && !report.optimal ? Status::inaccurate : found.status;
+  answer.iterations = found.iterations;
+  record(answer, program, report, found.basis.first(answer.basis.size), found.status == Status::optimal);
+  copy(found.certificate.first(answer.certificate.size), answer.certificate);
+}
+
+}  // namespace wolfe

@@ -1,0 +1,156 @@
+// The long form as a tracer of paths: the same turns, with each segment checked and recorded.
+#pragma once
+
+#include "solve.h"
+
+namespace wolfe {
+
+// The breakpoints, in the caller's units.
+struct Path {
+  Status status = Status::unsolved;
+  int count = 0;
+  Vector t;
+  Matrix x;
+
+  Path(int breakpoints, int n, Workspace& ws) : t(ws.vector(breakpoints)), x(ws.matrix(breakpoints, n)) {}
+
+  [[nodiscard]] double reach() const { return count > 0 ? t[count - 1] : -1; }
+};
+
+class Tracer {
+ public:
+  Tracer(const Program& program, Course course, const Tolerances& tol, Path& path, Workspace& ws)
+      : program_(program), course_(course), tol_(tol), path_(path), ws_(ws),
+        last_x_(ws.zeros(program.q.size)), last_slope_(ws.zeros(program.q.size)) {}
+
+  // Pivots on `worked` from the optimal basis at t = 0, until the path has a status.
+  void follow(const Program& worked, Basis start, Thresholds least, double shift, int most_pivots) {
+    const Basis basis = possible_basis(worked, start, ws_), before = ws_.copy_of(basis);
+    double t = 0;
+    for (int rebuilds = 0, pivots = 0; path_.status == Status::unsolved; ++rebuilds) {
+      const Scope scope(ws_);
+      const Tableau tableau = rebuild(worked, basis, long_form_store(worked, ws_), least, ws_);
+      LongForm form(worked, course_, tableau, t, pivots, tol_, ws_);
+      Outcome outcome = Outcome::running;
+      while (outcome == Outcome::running && path_.status == Status::unsolved) {
+        copy(form.tableau.basis, before);
+        outcome = form.turn(most_pivots);
+        if (outcome != Outcome::stale) record(form, before, t, outcome == Outcome::arrived);
+        t = form.t;
+      }
+      if (path_.status != Status::unsolved) return;
+      if (outcome == Outcome::arrived) {
+        path_.status = Status::optimal;
+      } else if (outcome == Outcome::out_of_pivots) {
+        path_.status = Status::max_iter;
+      } else if (outcome == Outcome::primal_ray &&
+                 proves_unbounded(program_at(course_.end), form.ray.x, shift, tol_, ws_)) {
+        path_.status = Status::unbounded;
+      } else if (outcome != Outcome::stale || rebuilds == most_rebuilds) {
+        path_.status = Status::inaccurate;
+      }
+      copy(form.tableau.basis, basis);
+      pivots = form.pivots;
+    }
+  }
+
+ private:
+  const Program& program_;
+  Course course_;
+  const Tolerances& tol_;
+  Path& path_;
+  Workspace& ws_;
+  Vector last_x_, last_slope_;  // of the last segment recorded
+
+  Vector at(double t, Vector base, Vector slope) {
+    return ws_.vector(base.size, [&](int i) { return base.pack(i) + t * slope.pack(i); });
+  }
+
+  Program program_at(double t) {
+    Program result = program_;
+    result.q = at(t, program_.q, course_.dq);
+    return result;
+  }
+
+  Report report_at(double t, const LongForm& form, Basis basis) {
+    const Point point = {.x = at(t, form.base.x, form.slope.x), .w = at(t, form.base.w, form.slope.w)};
+    // The terms of the cost may cancel, so they are measured apart.
+    const Vector terms = ws_.vector(point.x.size, [&](int j) {
+      return abs(program_.q.pack(j)) + t * abs(course_.dq.pack(j));
+    });
+    const Program program = program_at(t);
+    make_admissible(program, basis, point, tol_);
+    return verify(program, point, terms, tol_, ws_);
+  }
+
+  void write(int index, double t, Vector x) {
+    path_.t[index] = t;
+    assign(path_.x[index], [&](int j) { return x.pack(j) * program_.matrices.unit.pack(j); });
+    copy(x, last_x_);
+  }
+
+  // Adds the segment from `start` that the long form has just crossed, if both its ends are optimal.
+  void record(const LongForm& form, Basis basis, double start, bool arrived) {
+    const double length = form.t - start;
+    const bool has_length = length > tol_.check * tol_.entry_floor * form.t;
+    if (!has_length && !arrived && path_.count > 0) return;
+    const Scope scope(ws_);
+    const Report first = report_at(start, form, basis), last = report_at(form.t, form, basis);
+    if (!first.optimal || !last.optimal) {
+      path_.status = Status::inaccurate;
+      return;
+    }
+    const double allowed = tol_.check * (largest(form.base.x) + form.t * largest(form.slope.x));
+    const bool jumps = path_.count == 0 || largest(at(-1, first.point.x, last_x_)) > allowed;
+    const bool bends = length * largest(at(-1, form.slope.x, last_slope_)) > allowed;
+    // A pivot that changes only multipliers, or a step of no length, extends the last segment.
+    const bool extends = !has_length || (!jumps && !bends && path_.count > 1);
+    const int count = path_.count + (jumps ? 1 : 0) + (extends ? 0 : 1);
+    if (count > path_.x.rows) {
+      path_.status = Status::max_iter;
+      return;
+    }
+    if (jumps) write(path_.count, start, first.point.x);
+    write(count - 1, form.t, last.point.x);
+    path_.count = count;
+    if (has_length) copy(form.slope.x, last_slope_);
+  }
+};
+
+// The minimisers for the linear costs q + t dq. If no tactic gets to the end, the longest path.
+inline Path follow_path(const Problem& problem, Setup& setup, Vector dq, double t_max, int breakpoints,
+                        const Options& options, const Tolerances& tol, Workspace& ws) {
+  constexpr Tactic tactics[] = {
+      {.geometric = true}, {}, {.geometric = true, .exacting = true, .daring = true}, {.exacting = true}};
+  Path longest(breakpoints, problem.n, ws), path(breakpoints, problem.n, ws);
+  const Answer start = solve(SoftRows(problem, ws), setup, options, tol, ws);
+  const bool is_valid = is_finite(dq) && t_max >= 0 && t_max < infinity;
+  longest.status = is_valid ? start.status : Status::invalid_input;
+  if (longest.status != Status::optimal) return longest;
+
+  const Program given = in_callers_units(scaled_program(problem, setup.scaled, tol, ws), ws);
+  const double shift = least_shift(setup.scaled.matrices, tol, ws);
+  longest.status = Status::inaccurate;
+  for (const Tactic& tactic : tactics) {
+    const Scope scope(ws);
+    Program program = in_units(given, balanced_units(given, tactic.geometric, ws), ws), worked = program;
+    worked.matrices.P = shifted(program.matrices.P, tactic.exacting ? shift : 0, ws);
+    Tolerances own = tactic.tolerances(program, shift, tol);
+    own.cost_floor = tol.entry_floor;
+    if (!tactic.exacting) own.multiplier = tol.check / 10;
+    const Vector unit = program.matrices.unit;
+    const Course course = {.dq = ws.vector(dq.size, [&](int j) { return dq.pack(j) * unit.pack(j); }),
+                           .widths = ws.zeros(unit.size),
+                           .end = t_max};
+    path.status = Status::unsolved;
+    path.count = 0;
+    // As in the fallback, in float64 it is the convex P that is solved for.
+    Tracer(tol.single ? program : worked, course, own, path, ws)
+        .follow(worked, start.basis, tactic.thresholds(), tol.single ? 0 : shift, options.max_iter);
+    if (path.status != Status::inaccurate) return path;
+    if (path.reach() > longest.reach()) std::swap(path, longest);
+  }
+  return longest;
+}
+
+}  // namespace wolfe
