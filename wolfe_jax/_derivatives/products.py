@@ -1,9 +1,25 @@
-"""Products with whichever matrices of a batch are present. `x` and `w` give the shapes."""
+"""Products with whichever matrices of a batch are present."""
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._layout import Arrays
+from .._arrays import Arrays
+
+
+class Optimum(NamedTuple):
+    """The solutions of a batch, with zeros for the problems that have none."""
+
+    ok: Array
+    x: Array
+    w: Array  # the multipliers of the variables, of the rows of A and of those of G
+
+
+def finite(arrays: Arrays) -> Arrays:
+    """A failed problem's NaN would survive being multiplied by zero."""
+    return jax.tree.map(lambda X: jnp.where(jnp.isfinite(X), X, jnp.zeros_like(X)), arrays)
 
 
 def times(M: Array, v: Array, transposed: bool = False) -> Array:
@@ -12,35 +28,44 @@ def times(M: Array, v: Array, transposed: bool = False) -> Array:
     )
 
 
-def curvature(matrices: Arrays, x: Array) -> Array:
-    if "P" not in matrices:
+def curvature(arrays: Arrays, x: Array) -> Array:
+    if arrays.P is None:
         return jnp.zeros_like(x)
-    return (times(matrices["P"], x) + times(matrices["P"], x, transposed=True)) / 2
+    return (times(arrays.P, x) + times(arrays.P, x, transposed=True)) / 2
 
 
-def rows(matrices: Arrays, x: Array, w: Array) -> Array:
-    """`Ax` and `Gx` in their places among the limits."""
-    products = {name: times(matrices[name], x) for name in "AG" if name in matrices}
-    return over_limits(products, ("", "A", "G"), x, w)
+def rows(arrays: Arrays, x: Array, at: Optimum) -> Array:
+    """`Ax` and `Gx` in their places among the constraints."""
+    of_A, of_G = (None if M is None else times(M, x) for M in (arrays.A, arrays.G))
+    return joined(at, of_A=of_A, of_G=of_G)
 
 
-def forces(matrices: Arrays, x: Array, w: Array) -> Array:
+def values(arrays: Arrays, x: Array, at: Optimum) -> Array:
+    """The value of every constraint."""
+    return joined(at, of_variables=x) + rows(arrays, x, at)
+
+
+def forces(arrays: Arrays, w: Array, at: Optimum) -> Array:
     """`A'y + G'z`."""
-    total = jnp.zeros_like(x)
-    if "A" in matrices:
-        total += times(matrices["A"], w[..., x.shape[-1] :][..., : matrices["A"].shape[-2]], True)
-    if "G" in matrices:
-        total += times(matrices["G"], w[..., -matrices["G"].shape[-2] :], True)
+    total, n = jnp.zeros_like(at.x), at.x.shape[-1]
+    if arrays.A is not None:
+        total += times(arrays.A, w[..., n : n + arrays.A.shape[-2]], transposed=True)
+    if arrays.G is not None:
+        total += times(arrays.G, w[..., -arrays.G.shape[-2] :], transposed=True)
     return total
 
 
-def over_limits(vectors: Arrays, names: tuple[str, str, str], x: Array, w: Array) -> Array:
-    """A vector like `w` from those for the variables, `A` and `G`; absent ones are zero."""
-    n, length = x.shape[-1], w.shape[-1]
-    total = jnp.zeros_like(w)
-    for place, name in enumerate(names):
-        if name in vectors:
-            v = vectors[name]
-            before = (0, n, length - v.shape[-1])[place]
-            total += jnp.pad(v, [(0, 0)] * (v.ndim - 1) + [(before, length - before - v.shape[-1])])
+def joined(
+    at: Optimum,
+    of_variables: Array | None = None,
+    of_A: Array | None = None,
+    of_G: Array | None = None,
+) -> Array:
+    """A vector over the constraints from its parts. Absent ones are zero."""
+    total, length = jnp.zeros_like(at.w), at.w.shape[-1]
+    first_of_G = 0 if of_G is None else length - of_G.shape[-1]
+    for part, before in ((of_variables, 0), (of_A, at.x.shape[-1]), (of_G, first_of_G)):
+        if part is not None:
+            after = length - before - part.shape[-1]
+            total += jnp.pad(part, [(0, 0)] * (part.ndim - 1) + [(before, after)])
     return total
