@@ -99,7 +99,7 @@ def zig(target: str | None = None) -> Toolchain:
     # Without a target, zig would compile for this very processor.
     version = {"linux": "linux-gnu.2.27", "macos": f"macos.{OLDEST_MACOS}"}
     triple = f"{machine}-{version.get(system, 'windows-gnu')}"
-    command = [sys.executable, "-m", "ziglang", "c++", "-target", triple, "-g0"]
+    command = [sys.executable, "-m", "ziglang", "c++", "-target", triple, "-s"]
     return Toolchain(command, machine, system)
 
 

@@ -55,6 +55,9 @@ def check(rng, probe, names):
     """Compare where `x` is differentiable in these arrays, moved together. Return how often."""
     X = probe.problems[names[0]]
     movable = np.isfinite(X) & ((X > 0) | (not names[0].endswith("penalty")))
+    if names in [("h",), ("h_lower",)] and "h_lower" in probe.problems:
+        # Equal sides are a kink even if x follows neither alone, since it follows both together.
+        movable &= probe.problems["h"] != probe.problems["h_lower"]
     units = np.eye(X[0].size).reshape(-1, *X.shape[1:])
     weights = rng.standard_normal((3, len(units)))
     mixtures = np.tensordot(weights, units, 1)

@@ -179,5 +179,5 @@ def test_odd_and_empty_batches(rng, batch):
 def test_no_variables_or_nothing_to_fit():
     with pytest.raises(ValueError, match="q has shape"):
         wolfe_jax.solve(np.zeros((0, 0)), np.zeros(0))
-    with pytest.raises(ValueError, match="R has shape"):
-        wolfe_jax.solve_least_squares(np.zeros((0, 2)), np.zeros(0))
+    s = wolfe_jax.solve_least_squares(np.zeros((0, 2)), np.zeros(0), lb=1, ub=1, method="dual")
+    assert (s.status, s.objective, s.x.tolist()) == (Status.OPTIMAL, 0, [1, 1])

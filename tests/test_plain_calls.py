@@ -53,11 +53,11 @@ def test_ctrl_c_ends_a_call_that_would_take_many_minutes():
 import os, signal, threading, numpy as np, wolfe_jax
 
 rng = np.random.default_rng(0)
-G, q = rng.standard_normal((600, 300)), rng.standard_normal((2000, 1, 300))
+G, q = rng.standard_normal((200, 100)), rng.standard_normal((20_000, 1, 100))
 signal.signal(signal.SIGINT, signal.default_int_handler)
 threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
 try:
-    wolfe_jax.solve(np.eye(300), 9 * q, G, rng.random((50, 600))).x.block_until_ready()
+    wolfe_jax.solve(np.eye(100), q, G, rng.random((20, 200))).x.block_until_ready()
 except KeyboardInterrupt:
     print("interrupted, and then", wolfe_jax.solve([[1]], [-2]).x)
 """
