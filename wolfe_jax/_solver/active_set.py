@@ -1,0 +1,163 @@
+"""The constraints that a derivative must treat as active.
+
+The solution moves within the critical cone: constraints with a multiplier stay as they are, and
+the other tight ones may only loosen. At a degenerate point, such as the tip of a friction pyramid,
+some of those cannot, and are implicit equalities of the cone. Holding them as well as the basis
+gives the derivative wherever there is one.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._arrays import Arrays
+from .._jobs import ACTIVE, BEYOND, BEYOND_BOTH, REDUNDANT, FindActiveSet
+from . import coordinates
+from .coordinates import Coordinates
+from .masks import NONE, anywhere, best, dot, indices, largest, pick, put, rarely
+from .problem import (
+    ABOVE,
+    INACTIVE,
+    TEMPORARILY_FIXED,
+    Problem,
+    from_arrays,
+    in_precision,
+    is_active,
+    widest_float,
+)
+from .program import reciprocal
+from .scaling import scaled_by_diagonal
+from .tolerances import Tolerances, tolerances
+
+
+class Tight(NamedTuple):
+    """Each vector has an entry for every constraint."""
+
+    side: Array  # at which it is tight, or 0
+    facing: Array  # the way in which it may not move; 0 if it may not move at all
+    in_basis: Array
+    is_spring: Array  # whether it has only a quadratic penalty
+
+
+def find(arrays: Arrays, job: FindActiveSet) -> Array:
+    """The role of each constraint."""
+    tol, problem = tolerances(arrays.q.dtype, job.tol), from_arrays(arrays)
+    matrices = scaled_by_diagonal(problem, tol)
+    x = arrays.x * reciprocal(matrices.unit[: len(arrays.x)])
+    terms = matrices.magnitudes().values(jnp.abs(x) + tol.entry_floor * largest(x))
+    values, allowed = matrices.values(x) * matrices.unit, tol.check * terms * matrices.unit
+    basis = arrays.warm_start.astype(jnp.int32)
+    roles, tight = _classified(problem, basis, values, allowed, arrays.w, job.implicit_only)
+
+    def with_implicit_equalities() -> Array:
+        start = coordinates.of_variables(in_precision(matrices, widest_float()), tol)
+        is_pinned = (tight.side != 0) & (_facings(start, tight, tol) == 0)
+        is_equality = problem.lower == problem.upper
+        first, second = (tight.in_basis, is_equality)[:: -1 if job.implicit_only else 1]
+        urgency = jnp.where(first, 5, jnp.where(second, 4, 3))
+        urgency = jnp.where(tight.is_spring, jnp.where(tight.in_basis, 2, 1), urgency)
+        counts = is_pinned if job.implicit_only else is_pinned | tight.in_basis
+        end = coordinates.fixed_in_turn(start, jnp.where(counts, urgency, 0), tol)
+        is_independent = end.is_owner(~end.free)
+        if job.implicit_only:
+            role = jnp.where(is_independent, ACTIVE, REDUNDANT)
+            return jnp.where(counts & ~is_equality, tight.side * role, 0).astype(roles.dtype)
+        role = jnp.where(tight.is_spring, BEYOND, ACTIVE)
+        return jnp.where(is_independent, tight.side * role, roles).astype(roles.dtype)
+
+    is_vertex = (tight.in_basis & ~tight.is_spring).sum() >= len(x)
+    needed = ((tight.side != 0) & ~tight.in_basis).any() & (job.implicit_only | ~is_vertex)
+    return rarely(needed, with_implicit_equalities, roles).astype(jnp.int8)
+
+
+def _classified(
+    problem: Problem, basis: Array, values: Array, allowed: Array, w: Array, implicit_only: bool
+) -> tuple[Array, Tight]:
+    """The roles that the basis gives, and the constraints that are tight."""
+    lower, upper, (n, m, k) = problem.lower, problem.upper, problem.sizes
+
+    def of_rows(v: Array | None, absent: float) -> Array:
+        v = jnp.full(k, absent, values.dtype) if v is None else v
+        return jnp.pad(v, (n + m, 0), constant_values=jnp.inf)
+
+    def sign(v: Array) -> Array:
+        return jnp.sign(v).astype(jnp.int32)
+
+    all_hard = problem.penalty is None and problem.weight is None
+    weight = of_rows(problem.weight, jnp.inf if all_hard else 0)
+    penalty = jnp.where(weight == jnp.inf, jnp.inf, of_rows(problem.penalty, 0))
+    is_spring, is_equal, crossed = penalty == 0, lower == upper, lower > upper
+    code = jnp.where(basis == TEMPORARILY_FIXED, INACTIVE, basis)
+
+    # Sides that coincide may be in the basis under either name. The multiplier says which binds.
+    side = jnp.where(is_equal & (w != 0), sign(w), sign(code))
+    reached = jnp.where(values >= upper - allowed, 1, jnp.where(values <= lower + allowed, -1, 0))
+    side = jnp.where(side == 0, reached.astype(side.dtype), side)
+    is_met = jnp.abs(values - jnp.where(side > 0, upper, lower)) <= allowed
+    is_beyond = jnp.where(is_spring, (code != 0) | ~is_met | is_equal, jnp.abs(code) == ABOVE)
+    in_basis = ~is_beyond & (code != 0)
+    roles = side * jnp.where(is_beyond, BEYOND, in_basis.astype(side.dtype))
+    is_tight = (is_met | in_basis) & ~(is_spring & (is_equal | (weight == 0)))
+    is_pressed = is_equal | ((w != 0) & ~is_spring & (not implicit_only))
+    facing = jnp.where(~is_spring & (jnp.abs(w) >= penalty), -side, jnp.where(is_pressed, 0, side))
+
+    # The basis has the sides of a crossed row swapped.
+    at_kink = ~is_spring & is_active(code)
+    outside = sign(jnp.where(is_spring, values - jnp.clip(values, upper, lower), code))
+    of_crossed = jnp.where(at_kink, -outside, jnp.where(outside == 0, BEYOND_BOTH, BEYOND * outside))
+    is_tight = jnp.where(crossed, at_kink, is_tight) & ((penalty == jnp.inf) | (not implicit_only))
+    tight = Tight(
+        side=jnp.where(is_tight, jnp.where(crossed, of_crossed, side), 0),
+        facing=jnp.where(is_tight & ~crossed, facing, 0),
+        in_basis=is_tight & (crossed | in_basis | (is_spring & is_beyond)),
+        is_spring=is_spring,
+    )
+    return jnp.where(crossed, of_crossed, roles) * (not implicit_only), tight
+
+
+class _Search(NamedTuple):
+    coordinates: Coordinates
+    facing: Array
+    pivots: Array
+    finished: Array
+
+
+def _facings(start: Coordinates, tight: Tight, tol: Tolerances) -> Array:
+    """`tight.facing`, with 0 for each constraint that cannot loosen.
+
+    This is the dual simplex method with Bland's rule, in search of a direction that loosens each
+    by at least one.
+    """
+    count = len(tight.side)
+
+    def pivot(search: _Search) -> _Search:
+        table, facing = search.coordinates, search.facing
+        entries, of_owners = table.real_entries(tol), facing[table.owners]
+        loosening = entries * (of_owners[:, None] * facing).astype(entries.dtype)
+        # A constraint first takes the place of any coordinate that nothing restricts.
+        is_unrestricted = ((entries != 0) & (of_owners == 0)[:, None]).any(0) & (facing != 0)
+        is_too_tight = (facing != 0) & (dot(jnp.ones_like(entries[:, 0]), loosening) < 0.999)
+        enters = is_unrestricted.any()
+        found, constraint = best(jnp.where(enters, is_unrestricted, is_too_tight).astype(float))
+        constraint = jnp.where(found > 0, constraint, NONE)
+
+        own = jnp.where(found > 0, pick(loosening, constraint, 1), 0)
+        helps, helper = best(jnp.where(own > 0, count - table.owners, 0).astype(float))
+        leaving = table.pivot_for(constraint, table.free & (of_owners == 0), tol)
+        leaving = jnp.where(enters, leaving, jnp.where(helps > 0, helper, NONE))
+        is_pinned = (leaving == NONE) & (own != 0)
+        facing = put(facing, jnp.where(leaving == NONE, constraint, NONE), 0)
+        return _Search(
+            coordinates=table.exchanged(leaving, constraint)._replace(free=table.free & ~is_pinned),
+            facing=jnp.where(table.is_owner(is_pinned), 0, facing),
+            pivots=search.pivots + 1,
+            finished=found == 0,
+        )
+
+    def unfinished(search: _Search) -> Array:
+        return anywhere(~search.finished & (search.pivots < 100 + 20 * count))
+
+    table = coordinates.fixed_in_turn(start, (tight.side != 0) & (tight.facing == 0), tol)
+    first = _Search(table, tight.facing, pivots=jnp.int32(0), finished=jnp.bool(False))
+    return lax.while_loop(unfinished, pivot, first).facing
