@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arrays import Arrays
-from .._jobs import Job, Solve, SolveAtBasis
-from .._solver import linear_solve, solve
+from .._jobs import FindActiveSet, Job, Solve, SolveAtBasis, SolveByLevels
+from .._solver import active_set, linear_solve, priorities, solve
 from .._solver.answer import UNSOLVED
 
 
@@ -31,11 +31,13 @@ def of(job: Job) -> Stages:
             first=functools.partial(linear_solve.quickly, job=job),
             fallback=lambda arrays, _: linear_solve.carefully(arrays, job),
         )
-    raise NotImplementedError(type(job).__name__)
-
-
-def in_one_part(function: Callable[[Arrays], Any]) -> Stages:
-    return Stages(first=lambda arrays, _: (function(arrays), jnp.bool(False)))
+    if isinstance(job, SolveByLevels):
+        return Stages(
+            set_up=functools.partial(priorities.set_up, job=job),
+            first=lambda *given: (priorities.solve_by_levels(*given, job=job), jnp.bool(False)),
+        )
+    assert isinstance(job, FindActiveSet)
+    return Stages(first=lambda arrays, _: (active_set.find(arrays, job), jnp.bool(False)))
 
 
 def _of_solve(job: Solve) -> Stages:

@@ -46,7 +46,8 @@ inline void find_implicit_equalities(Span<Tight> tight, Coordinates table) {
     while (c < tight.size && !(is_weak(c) && is_too_tight(c))) ++c;
     if (c == tight.size) return;
     for (int j = 0; j < table.free; ++j) {
-      if (loosening(j, c) > 0 && (helper == none || table.owners[j] < table.owners[helper])) helper = j;
+      if (loosening(j, c) > 0 && (helper == none || table.owners[j] < table.owners[helper]))
+        helper = j;
     }
     if (helper != none) {
       table.exchange(helper, c);
@@ -66,8 +67,8 @@ class ActiveSet {
   Span<State> roles;
 
   // `problem` has no cost, and has the solution's basis as its warm start.
-  ActiveSet(const Problem& problem, const Matrices& matrices, Point solution, bool implicit_only, const Tolerances& tol,
-            Workspace& ws)
+  ActiveSet(const Problem& problem, const Matrices& matrices, Point solution, bool implicit_only,
+            const Tolerances& tol, Workspace& ws)
       : roles(ws.span(problem.constraints(), inactive)),
         problem_(problem),
         implicit_only_(implicit_only),
@@ -75,7 +76,8 @@ class ActiveSet {
     const Vector unit = matrices.unit;
     const Vector x = ws.vector(problem.n, [&](int j) { return solution.x.pack(j) / unit.pack(j); });
     const double floor = tol.entry_floor * largest(x);
-    const Measured values = matrices.values(x, ws.vector(x.size, [&](int j) { return abs(x.pack(j)) + floor; }), ws);
+    const Measured values =
+        matrices.values(x, ws.vector(x.size, [&](int j) { return abs(x.pack(j)) + floor; }), ws);
     int spare = 0, held = 0;
     for (int c = 0; c < roles.size; ++c) {
       classify(c, values.value[c] * unit[c], tol.check * values.terms[c] * unit[c], solution.w[c]);
@@ -99,14 +101,18 @@ class ActiveSet {
     const double lower = problem_.lower[c], upper = problem_.upper[c];
     const bool is_hard = problem_.is_hard(c);
     const double penalty = is_hard ? infinity : problem_.penalty ? problem_.penalty[c] : 0;
-    const bool is_spring = penalty == 0, is_idle = is_spring && !(problem_.weight && problem_.weight[c] > 0);
-    const State code = problem_.warm_start[c] == temporarily_fixed ? inactive : problem_.warm_start[c];
+    const bool is_spring = penalty == 0,
+               is_idle = is_spring && !(problem_.weight && problem_.weight[c] > 0);
+    const State code =
+        problem_.warm_start[c] == temporarily_fixed ? inactive : problem_.warm_start[c];
     const auto sign = [](double v) { return static_cast<State>(v > 0 ? 1 : v < 0 ? -1 : 0); };
     if (implicit_only_ && !is_hard) return;
     if (lower > upper) {
       const bool at_kink = !is_spring && is_active(code);
       const State side = sign(is_spring ? value - clip(value, upper, lower) : code);
-      roles[c] = static_cast<State>(at_kink ? -side : side == 0 ? role_beyond_both : role_beyond * side);
+      roles[c] = static_cast<State>(at_kink     ? -side
+                                    : side == 0 ? role_beyond_both
+                                                : role_beyond * side);
       if (at_kink) tight_[c] = {.side = roles[c], .in_basis = true};
       return;
     }
@@ -117,11 +123,14 @@ class ActiveSet {
     const bool is_met = abs(value - (side > 0 ? upper : lower)) <= allowed;
     const bool is_beyond = is_spring ? code != 0 || !is_met || lower == upper : abs(code) == 2;
     const bool in_basis = !is_beyond && code != 0;
-    if (!implicit_only_) roles[c] = static_cast<State>(is_beyond ? role_beyond * side : in_basis ? side : 0);
+    if (!implicit_only_)
+      roles[c] = static_cast<State>(is_beyond ? role_beyond * side : in_basis ? side : 0);
     if (is_idle || (is_spring && lower == upper) || !(is_met || in_basis)) return;
     const bool is_pressed = lower == upper || (w != 0 && !is_spring && !implicit_only_);
     tight_[c] = {.side = side,
-                 .facing = static_cast<State>(!is_spring && abs(w) >= penalty ? -side : is_pressed ? 0 : side),
+                 .facing = static_cast<State>(!is_spring && abs(w) >= penalty ? -side
+                                              : is_pressed                    ? 0
+                                                                              : side),
                  .in_basis = in_basis || (is_spring && is_beyond),
                  .is_spring = is_spring};
   }

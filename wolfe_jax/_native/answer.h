@@ -16,7 +16,8 @@ inline bool has_valid_vectors(const Problem& problem) {
 }
 
 inline bool has_crossed_sides(const Problem& problem) {
-  return any(problem.lower.size, [&](int c) { return problem.lower.pack(c) > problem.upper.pack(c); });
+  return any(problem.lower.size,
+             [&](int c) { return problem.lower.pack(c) > problem.upper.pack(c); });
 }
 
 // At an optimum, round-off in a row's value is left out: a high penalty would magnify it.
@@ -28,7 +29,8 @@ inline double penalties_paid(const Program& program, const Report& report) {
     const Pack excess = max(max(program.lower.pack(c) - r, r - program.upper.pack(c)), Pack{});
     const Pack stretch = report.optimal ? compliance * w : excess;
     const Mask pays = report.optimal ? abs(w) >= penalty : penalty < infinity;
-    return where(pays, penalty * excess) + where(compliance > 0, stretch * (stretch / compliance) / 2);
+    return where(pays, penalty * excess) +
+           where(compliance > 0, stretch * (stretch / compliance) / 2);
   });
 }
 
@@ -42,7 +44,8 @@ inline double primal_residual(const Program& program, Vector values) {
 }
 
 inline double dual_residual(const Matrices& matrices, Vector gradient) {
-  return largest(gradient.size, [&](int j) { return abs(gradient.pack(j)) * reciprocal(matrices.unit.pack(j)); });
+  return largest(gradient.size,
+                 [&](int j) { return abs(gradient.pack(j)) * reciprocal(matrices.unit.pack(j)); });
 }
 
 // Keeps the point if it is `decisive`, or violates the constraints no more than the one before.
@@ -61,11 +64,14 @@ inline void record(Answer& answer, const Program& program, const Report& report,
 }
 
 // The answer's point as the caller will get it, in the program's units.
-inline Point as_returned(const Answer& answer, const Program& program, const Tolerances& tol, Workspace& ws) {
+inline Point as_returned(const Answer& answer, const Program& program, const Tolerances& tol,
+                         Workspace& ws) {
   const Vector unit = program.matrices.unit;
   const auto rounded = [&](Pack v) { return tol.rounds_answer ? to_single(v) : v; };
-  return {.x = ws.vector(program.q.size, [&](int j) { return rounded(answer.x.pack(j)) * reciprocal(unit.pack(j)); }),
-          .w = ws.vector(unit.size, [&](int c) { return rounded(answer.w.pack(c)) * unit.pack(c); })};
+  return {
+      .x = ws.vector(program.q.size,
+                     [&](int j) { return rounded(answer.x.pack(j)) * reciprocal(unit.pack(j)); }),
+      .w = ws.vector(unit.size, [&](int c) { return rounded(answer.w.pack(c)) * unit.pack(c); })};
 }
 
 // Rounding to float32 can spoil an optimum only by overflow, or if the tolerance is that fine.
@@ -85,9 +91,11 @@ inline void check_rounding(Answer& answer, const Program& program, Tolerances to
 }
 
 // Makes the residuals those of the arrays that are returned, after rounding or merging.
-inline void restate_as_returned(Answer& answer, const Program& program, const Tolerances& tol, Workspace& ws) {
+inline void restate_as_returned(Answer& answer, const Program& program, const Tolerances& tol,
+                                Workspace& ws) {
   const Point point = as_returned(answer, program, tol, ws);
-  const Vector gradient = gradient_of_cost(program, point.x, ws), forces = program.matrices.forces(point.w, ws);
+  const Vector gradient = gradient_of_cost(program, point.x, ws),
+               forces = program.matrices.forces(point.w, ws);
   assign(gradient, [&](int j) { return gradient.pack(j) + forces.pack(j); });
   answer.primal_residual = primal_residual(program, program.matrices.values(point.x, ws));
   answer.dual_residual = dual_residual(program.matrices, gradient);

@@ -9,8 +9,8 @@ namespace wolfe {
 struct Logarithms {
   Vector present, logs;  // both zero where the entry is
 
-  template <class Entry> Logarithms(int size, Entry entry, Workspace& ws)
-      : present(ws.zeros(size)), logs(ws.zeros(size)) {
+  template <class Entry>
+  Logarithms(int size, Entry entry, Workspace& ws) : present(ws.zeros(size)), logs(ws.zeros(size)) {
     for (int i = 0; i < size; ++i) {
       const double magnitude = abs(entry(i));
       if (magnitude > 0 && magnitude < infinity) {
@@ -100,8 +100,8 @@ inline double common_unit(const Program& program, Vector units, bool geometric, 
   return two_to((logarithms_of_sides(program, ws).mean(shifts, -1) - cost.mean(shifts, 1)) / 2);
 }
 
-// Factors for `in_units`. The geometric start has one answer for all units, but is misled by entries
-// that are mere round-off. A few rounds in the maximum norm follow either way.
+// Factors for `in_units`. The geometric start has one answer for all units, but is misled by
+// entries that are mere round-off. A few rounds in the maximum norm follow either way.
 inline Vector balanced_units(const Program& program, bool geometric, Workspace& ws) {
   constexpr int rounds = 3;
   const Matrices& matrices = program.matrices;

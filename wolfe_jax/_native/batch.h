@@ -15,7 +15,8 @@ class Item {
 
   [[nodiscard]] Source cost() const {
     const std::byte* P = find(Name::P);
-    return {{P, find(Name::R)}, {P != nullptr ? call_.n : 0, call_.fit_rows}, call_.n, call_.single};
+    return {
+        {P, find(Name::R)}, {P != nullptr ? call_.n : 0, call_.fit_rows}, call_.n, call_.single};
   }
 
   [[nodiscard]] Source rows() const {
@@ -61,9 +62,12 @@ class Item {
   }
 
   void write(const Answer& answer) const {
-    const bool infeasible = answer.status == Status::infeasible, unbounded = answer.status == Status::unbounded;
+    const bool infeasible = answer.status == Status::infeasible,
+               unbounded = answer.status == Status::unbounded;
     const double blank = answer.has_point() ? 0 : not_a_number;  // adding 0 turns -0 into 0
-    const double objective = infeasible ? infinity : unbounded ? -infinity : answer.objective + blank;
+    const double objective = infeasible  ? infinity
+                             : unbounded ? -infinity
+                                         : answer.objective + blank;
     write_reals(0, answer.x.data, call_.n, blank);
     write_reals(1, &objective, 1);
     write_multipliers(2, answer.w, blank);
@@ -105,7 +109,9 @@ class Item {
   [[nodiscard]] int first_row() const { return padded(call_.n); }
   [[nodiscard]] int all_rows() const { return call_.equalities + call_.rows; }
   [[nodiscard]] int constraints() const { return first_row() + padded(all_rows()); }
-  [[nodiscard]] const Operand& operand(Name name) const { return call_.operands[static_cast<int>(name)]; }
+  [[nodiscard]] const Operand& operand(Name name) const {
+    return call_.operands[static_cast<int>(name)];
+  }
 
   [[nodiscard]] const std::byte* find(Name name) const {
     const Operand& own = operand(name);
@@ -140,7 +146,9 @@ class Item {
     read(of_variables, 0, call_.n, result.data);
     read(Name::b, 0, call_.equalities, result.data + first_row());
     read(of_G, 0, call_.rows, result.data + first_of_G);
-    if (!any(result.size, [&](int c) { return (abs(result.pack(c)) >= no_side) & (result.pack(c) != absent); })) {
+    if (!any(result.size, [&](int c) {
+          return (abs(result.pack(c)) >= no_side) & (result.pack(c) != absent);
+        })) {
       return result;
     }
     const Vector row = ws.zeros(call_.n);
@@ -157,7 +165,8 @@ class Item {
   }
 
   void store(int result, int64_t start, const double* from, int count, double plus) const {
-    if (call_.single) return convert(from, count, reinterpret_cast<float*>(call_.results[result]) + start, plus);
+    if (call_.single)
+      return convert(from, count, reinterpret_cast<float*>(call_.results[result]) + start, plus);
     convert(from, count, reinterpret_cast<double*>(call_.results[result]) + start, plus);
   }
 

@@ -20,7 +20,9 @@ inline Vector nearby(const Program& program, Vector x, Workspace& ws) {
 inline bool proves_infeasible(const Program& program, Vector w, Vector x, bool close_calls,
                               const Tolerances& tol, Workspace& ws) {
   const Scope scope(ws);
-  const auto side = [&](int c) { return w.pack(c) > 0 ? program.upper.pack(c) : program.lower.pack(c); };
+  const auto side = [&](int c) {
+    return w.pack(c) > 0 ? program.upper.pack(c) : program.lower.pack(c);
+  };
   assign(w, [&](int c) {
     return c < x.size ? Pack{} : where((abs(side(c)) < infinity) & program.hard(c), w.pack(c));
   });
@@ -31,7 +33,8 @@ inline bool proves_infeasible(const Program& program, Vector w, Vector x, bool c
     const Mask cancels = abs(force.pack(j)) <= tol.residue * terms.pack(j);
     w.pack(j) = where(~cancels, -force.pack(j));
     const Pack left = where(cancels, 100 * abs(force.pack(j)) * (abs(x.pack(j)) + one));
-    return left + terms.pack(j) * (close_calls ? tol.check / 8 * near.pack(j) : share * abs(x.pack(j)));
+    return left +
+           terms.pack(j) * (close_calls ? tol.check / 8 * near.pack(j) : share * abs(x.pack(j)));
   });
   const double support = sum(w.size, [&](int c) {
     const Pack term = where(w.pack(c) != 0, w.pack(c) * side(c));
@@ -42,12 +45,13 @@ inline bool proves_infeasible(const Program& program, Vector w, Vector x, bool c
 
 // How fast a ray leaves each constraint behind.
 struct Escape {
-  Vector sizes;     // of the ray's entries
-  Measured drift;   // of the constraints' values, zero where there is no side that way
+  Vector sizes;    // of the ray's entries
+  Measured drift;  // of the constraints' values, zero where there is no side that way
 
   Escape(const Program& program, Vector ray, const Tolerances& tol, Workspace& ws) {
     const EntryFloor floor(ray, program.matrices, false, tol);
-    sizes = ws.vector(ray.size, [&](int j) { return abs(ray.pack(j)) + floor(j, splat(tol.entry_floor)); });
+    sizes = ws.vector(ray.size,
+                      [&](int j) { return abs(ray.pack(j)) + floor(j, splat(tol.entry_floor)); });
     drift = program.matrices.values(ray, sizes, ws);
     assign(drift.value, [&](int c) {
       const Pack rate = drift.value.pack(c);
@@ -62,8 +66,8 @@ struct Escape {
 
 // Whether the cost falls without end along `ray`, with no hard constraint in the way. P may have
 // been rounded by the share `shift`.
-inline bool proves_unbounded(const Program& program, Vector ray, double shift, const Tolerances& tol,
-                             Workspace& ws) {
+inline bool proves_unbounded(const Program& program, Vector ray, double shift,
+                             const Tolerances& tol, Workspace& ws) {
   const Scope scope(ws);
   const Escape escape(program, ray, tol, ws);
   double slope = dot(program.q, ray);
@@ -81,7 +85,8 @@ inline bool proves_unbounded(const Program& program, Vector ray, double shift, c
     const double term = largest(row.size, [&](int i) { return abs(row.pack(i)) * sizes.pack(i); });
     if (!(abs(bend[j]) <= max(tol.check, 8 * shift) * term)) return false;
   }
-  return slope < -tol.noise * sum(ray.size, [&](int j) { return abs(program.q.pack(j)) * sizes.pack(j); });
+  return slope <
+         -tol.noise * sum(ray.size, [&](int j) { return abs(program.q.pack(j)) * sizes.pack(j); });
 }
 
 }  // namespace wolfe

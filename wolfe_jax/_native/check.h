@@ -93,8 +93,9 @@ inline Vector gradient_of_cost(const Program& program, Vector x, Workspace& ws) 
   if (program.s) {
     combine(gradient, program.matrices.R, misfit_of(program, x, ws));
   } else {
-    combine(gradient, [&](int j) { return program.q.pack(j); }, program.matrices.n, x.data,
-            [P = program.matrices.P](int j) { return P[j]; });
+    combine(
+        gradient, [&](int j) { return program.q.pack(j); }, program.matrices.n, x.data,
+        [P = program.matrices.P](int j) { return P[j]; });
   }
   return gradient;
 }
@@ -115,7 +116,8 @@ inline Residuals measure(const Program& program, Point point, Vector cost_terms,
 
   const Measured own = {.value = ws.vector(x.size), .terms = ws.vector(x.size)};
   combine(own, matrices.curvature(), x, sizes);
-  double cost = sum(x.size, [&](int j) { return x.pack(j) * (own.value.pack(j) / 2 + program.q.pack(j)); });
+  double cost =
+      sum(x.size, [&](int j) { return x.pack(j) * (own.value.pack(j) / 2 + program.q.pack(j)); });
   for (int j = 0; j < x.size; j += lanes) {
     own.value.pack(j) += program.q.pack(j);
     own.terms.pack(j) += abs(cost_terms.pack(j));
@@ -133,8 +135,9 @@ inline Residuals measure(const Program& program, Point point, Vector cost_terms,
     gradient.terms.pack(j) += own.terms.pack(j);
   }
   const EntryFloor floor(gradient.terms, matrices, true, tol);
-  const Vector slack = program.compliance ? round_off_of_soft_rows(program, w, values.terms, tol, ws)
-                                          : ws.zeros(x.size);
+  const Vector slack = program.compliance
+                           ? round_off_of_soft_rows(program, w, values.terms, tol, ws)
+                           : ws.zeros(x.size);
   assign(slack, [&](int j) {
     const Mask has_cost = own.terms.pack(j) > 0;
     const Pack share = has_cost ? splat(tol.cost_floor) : splat(tol.entry_floor);
@@ -154,8 +157,10 @@ inline Report verify(const Program& program, Point point, Vector cost_terms, con
     const Pack w = point.w.pack(c), r = values.value.pack(c), penalty = program.penalties(c);
     Pack allowed = tol.check * values.terms.pack(c);
     if (tol.rounding_of_x > 0) {
-      const Pack side = max(abs(clip(r, program.lower.pack(c), program.upper.pack(c))), splat(finest));
-      const Pack sharp = side_allowance * tol.check * side + tol.rounding_of_x * values.terms.pack(c);
+      const Pack side =
+          max(abs(clip(r, program.lower.pack(c), program.upper.pack(c))), splat(finest));
+      const Pack sharp =
+          side_allowance * tol.check * side + tol.rounding_of_x * values.terms.pack(c);
       allowed = program.hard(c) ? min(sharp, allowed) : allowed;
     }
     const Pack over = r - program.upper.pack(c), under = program.lower.pack(c) - r;
@@ -168,7 +173,10 @@ inline Report verify(const Program& program, Point point, Vector cost_terms, con
     const Pack allowed = tol.check * (gradient.terms.pack(j) + residuals.slack.pack(j));
     optimal &= (abs(gradient.value.pack(j)) <= allowed) & (allowed < infinity);
   }
-  return {.point = point, .residuals = residuals, .feasible = !any(~feasible), .optimal = !any(~optimal)};
+  return {.point = point,
+          .residuals = residuals,
+          .feasible = !any(~feasible),
+          .optimal = !any(~optimal)};
 }
 
 // Whether x is nothing but round-off in what pulls on it. No relative test could pass such an x.
@@ -194,7 +202,8 @@ inline void make_admissible(const Program& program, Basis basis, Vector x, const
 }
 
 // The same, and gives the multipliers the signs that their states allow.
-inline void make_admissible(const Program& program, Basis basis, Point point, const Tolerances& tol) {
+inline void make_admissible(const Program& program, Basis basis, Point point,
+                            const Tolerances& tol) {
   make_admissible(program, basis, point.x, tol);
   for (int c = 0; c < basis.size; ++c) {
     const auto [low, high] = program.interval(c, basis[c]);

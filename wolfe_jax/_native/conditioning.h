@@ -22,14 +22,15 @@ inline bool is_sharp(const Program& program, const Report& report, const Toleran
     const auto met = [&](Pack excess, Pack side) {
       return excess + blur <= side_allowance * tol.check * max(abs(side), finest);
     };
-    const Pack r = values.value.pack(c), lower = program.lower.pack(c), upper = program.upper.pack(c);
+    const Pack r = values.value.pack(c), lower = program.lower.pack(c),
+               upper = program.upper.pack(c);
     return (met(r - upper, upper) & met(lower - r, lower)) | ~program.hard(c);
   });
 }
 
 // Whether x is small, or else sharp and at no far side that the cost does not press it against.
-inline bool is_near(const Program& program, Basis basis, const Report& report, const Tolerances& tol,
-                    Workspace& ws) {
+inline bool is_near(const Program& program, Basis basis, const Report& report,
+                    const Tolerances& tol, Workspace& ws) {
   const double one = program.one();
   if (largest(report.point.x) <= 30 * one) return true;
   const double idle = tol.check * (largest(report.point.w) + largest(program.q));

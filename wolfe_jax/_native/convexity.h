@@ -15,8 +15,9 @@ inline bool is_definite(const Matrices& matrices, Vector shift, Workspace& ws) {
     const int start = i & -lanes;
     const Vector row = matrices.P[i].from(start);
     for (int j = 0; j < i; ++j) weights[j] = -U[j][i] * inverses[j];
-    combine(U[i].from(start), [&](int j) { return row.pack(j); }, i, weights.data,
-            [U, start](int j) { return U[j].from(start); });
+    combine(
+        U[i].from(start), [&](int j) { return row.pack(j); }, i, weights.data,
+        [U, start](int j) { return U[j].from(start); });
     const double pivot = U[i][i] + shift[i];
     if (!(pivot > 0)) return false;
     inverses[i] = 1 / pivot;
@@ -31,7 +32,8 @@ inline bool is_convex(const Matrices& matrices, const Tolerances& tol, Workspace
   const Vector unit = matrices.unit, sizes = ws.zeros(n), shift = ws.vector(n);
   for (int i = 0; i < n; ++i) {
     const Vector row = matrices.P[i];
-    sizes[i] = largest(row.size, [&](int j) { return abs(row.pack(j)) * reciprocal(unit.pack(j)); });
+    sizes[i] =
+        largest(row.size, [&](int j) { return abs(row.pack(j)) * reciprocal(unit.pack(j)); });
     sizes[i] /= unit[i];
   }
   const double noise = tol.noise * largest(sizes);
@@ -55,7 +57,8 @@ inline double least_shift(const Matrices& matrices, const Tolerances& tol, Works
   const double harmless = tol.single ? n * round_off : harmless_indefiniteness;
   double share = 0;
   while (largest(own) > 0 && share < tol.indefiniteness(n, n)) {
-    assign(shift, [&](int j) { return own.pack(j) > 0 ? (share + harmless) * own.pack(j) : splat(1); });
+    assign(shift,
+           [&](int j) { return own.pack(j) > 0 ? (share + harmless) * own.pack(j) : splat(1); });
     if (is_definite(matrices, shift, ws)) break;
     share = max(2 * share, max(tol.eps / 16, harmless));
   }

@@ -25,7 +25,8 @@ class Coordinates {
     for (int j = 0; j < matrices.n; ++j) {
       owners[j] = rows_[j] = j;
       assign(table_[j], [&](int c) {
-        return c < first_row ? where(indices(c) == j, splat(1)) : matrices.Ct[j].pack(c - first_row);
+        return c < first_row ? where(indices(c) == j, splat(1))
+                             : matrices.Ct[j].pack(c - first_row);
       });
       // The rows have been scaled to entries of about one, beside which a tiny one is round-off.
       assign(terms_[j], [&](int c) {

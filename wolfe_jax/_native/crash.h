@@ -1,4 +1,5 @@
-// The set-up, which depends on the matrices alone: scaling, and the crash that finds a starting basis.
+// The set-up, which depends on the matrices alone: scaling, and the crash that finds a starting
+// basis.
 //
 // The crash frees each variable that has curvature, and then adds each independent equality. It
 // waits until it is asked for, since a warm start with few free variables does better without.
@@ -121,7 +122,8 @@ class Setup {
     return crash;
   }
 
-  void add_equalities(const Crash& first, Crash& crash, const Tolerances& tol, Workspace& ws) const {
+  void add_equalities(const Crash& first, Crash& crash, const Tolerances& tol,
+                      Workspace& ws) const {
     const Scope scope(ws);
     const Matrices& matrices = scaled.matrices;
     Tableau tableau(matrices, {}, first.base, crash.base, ws);

@@ -6,7 +6,8 @@
 //   1. Pricing chooses the most violated constraint to enter.
 //   2. Its column of the tableau is the direction of the step, as its multiplier grows.
 //   3. The ratio test finds the first active constraint whose multiplier reaches an end.
-//   4. If there is none before the entering constraint is met, that is added. Otherwise the blocking
+//   4. If there is none before the entering constraint is met, that is added. Otherwise the
+//   blocking
 //      one is dropped. If it has no curvature the two are exchanged at once, so that on a linear
 //      program this is the dual simplex method.
 //
@@ -115,9 +116,9 @@ class DualMethod {
   [[nodiscard]] bool is_mostly_dual_infeasible() const {
     const double margin = tol_.check * (largest(x_) + largest(program_.q));
     return 0 < sum(tableau.size, [&](int p) {
-      const Pack vote = dual_infeasibility(p) > margin ? splat(1) : splat(-1);
-      return where(low_.pack(p) != -high_.pack(p), vote);
-    });
+             const Pack vote = dual_infeasibility(p) > margin ? splat(1) : splat(-1);
+             return where(low_.pack(p) != -high_.pack(p), vote);
+           });
   }
 
   // The multiplier of every constraint, each within its interval.
@@ -170,8 +171,8 @@ class DualMethod {
   const Tolerances& tol_;
   Workspace& ws_;
   Vector inverse_norms_;
-  Vector values_, x_;    // of the constraints, which begin with the variables
-  Vector bottom_, top_;  // for each constraint, where its value may lie
+  Vector values_, x_;          // of the constraints, which begin with the variables
+  Vector bottom_, top_;        // for each constraint, where its value may lie
   Vector w_, low_, high_;      // for each position, the multiplier and where it may lie
   Vector entering_, leaving_;  // room for two columns
   Margins margins_{};
@@ -211,7 +212,8 @@ class DualMethod {
     const auto [rate, p] = best(tableau.size, [&](int i) {
       const Pack speed = -direction * column.entries.pack(i);
       const Pack end = speed > 0 ? high_.pack(i) : low_.pack(i);
-      return where(abs(speed) > tol_.pivot, abs(speed)) / (abs(end - w_.pack(i)) + margins_.multiplier);
+      return where(abs(speed) > tol_.pivot, abs(speed)) /
+             (abs(end - w_.pack(i)) + margins_.multiplier);
     });
     if (p != none && rate * step.length > 1) {
       const double speed = -direction * column.entries[p];
@@ -254,7 +256,8 @@ class DualMethod {
     }
     const double side = program_.input(c, met);
     if (c < x_.size) put(x_, c, side);
-    if (position != none) put(w_, position, program_.input(c, state) + entering.direction * entering.growth);
+    if (position != none)
+      put(w_, position, program_.input(c, state) + entering.direction * entering.growth);
     set_intervals(c, position);
     reach_ = max(abs(side), reach_);
     return true;
@@ -395,7 +398,8 @@ class DualMethod {
   void test_folded_rows(const Entering& entering, const Column& column, Step& step) {
     const Scope scope(ws_);
     const Vector dx = ws_.vector(x_.size, [&](int j) {
-      return static_cast<double>(entering.direction) * column.entries.pack(j) * tableau.is_free.pack(j);
+      return static_cast<double>(entering.direction) * column.entries.pack(j) *
+             tableau.is_free.pack(j);
     });
     const Vector rates = program_.matrices.values(dx, ws_);
     program_.matrices.complete(values_);

@@ -19,7 +19,9 @@ inline void choose_cheaper_bounds(const Program& program, DualMethod& method) {
     State& state = method.tableau.basis[j];
     if (!is_active(state)) continue;
     const double w = method.multiplier_at(j);
-    const State cheaper = program.possible(j, w > 0 ? at_upper : w < 0 ? at_lower : temporarily_fixed);
+    const State cheaper = program.possible(j, w > 0   ? at_upper
+                                              : w < 0 ? at_lower
+                                                      : temporarily_fixed);
     if (cheaper == inactive || cheaper == state || program.is_equality(j)) continue;
     state = cheaper;
     changed = true;
@@ -106,12 +108,13 @@ inline void solve_by_dual_method(const Problem& problem, const Program& program,
 
   for (int round = 0; round < rounds && answer.status == Status::unsolved; ++round) {
     const bool refined = round > 0;
-    const auto ray =
-        method.run(margins(program, method.x(), refined, tol), min(max_iter, dual_patience(problem)));
+    const auto ray = method.run(margins(program, method.x(), refined, tol),
+                                min(max_iter, dual_patience(problem)));
     const Point point = {.x = ws.copy_of(method.x()), .w = method.multipliers()};
     make_admissible(program, tableau.basis, point.x, tol);
     const Report report = verify(program, point, program.q, refined ? tol : tol.unrefined(), ws);
-    if (report.optimal && is_beyond_doubt(program, method, report, amplification, refined, tol, ws)) {
+    if (report.optimal &&
+        is_beyond_doubt(program, method, report, amplification, refined, tol, ws)) {
       answer.status = Status::optimal;
     } else if (ray && !report.optimal && refute(program, tableau, *ray, point.x, tol, answer, ws)) {
       answer.status = Status::infeasible;

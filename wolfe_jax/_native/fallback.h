@@ -20,7 +20,8 @@ namespace wolfe {
 class Fallback {
  public:
   // It starts from the basis of `answer`, and improves on its point.
-  Fallback(const Program& program, int max_iter, const Tolerances& tol, Answer& answer, Workspace& ws)
+  Fallback(const Program& program, int max_iter, const Tolerances& tol, Answer& answer,
+           Workspace& ws)
       : program_(in_callers_units(program, ws)),
         max_iter_(max_iter),
         tol_(tol),
@@ -62,8 +63,8 @@ class Fallback {
   Workspace& ws_;
   double shift_;  // the share of its diagonal that makes P semidefinite
   Basis basis_;
-  Program near_;  // without the far sides that nothing has run into
-  int deadline_;  // the pivot at which a tactic that may cycle is given up
+  Program near_;                     // without the far sides that nothing has run into
+  int deadline_;                     // the pivot at which a tactic that may cycle is given up
   Status claim_ = Status::unsolved;  // the status that holds if any point is feasible
   bool eased_ = false;  // whether the rows seemed to contradict each other, but not provably
   int failures_ = 0, restorations_ = 0;
@@ -81,7 +82,8 @@ class Fallback {
     const Matrices& matrices = program_.matrices;
     const Vector sizes = row_sizes(matrices.Ct, ws_.filled(matrices.n, 1), ws_);
     for (int c = 0; c < basis_.size; ++c) {
-      const double far = far_bound * (c < matrices.first_row() ? 1 : sizes[c - matrices.first_row()]);
+      const double far =
+          far_bound * (c < matrices.first_row() ? 1 : sizes[c - matrices.first_row()]);
       if (far == 0 || near_.lower[c] == near_.upper[c]) continue;
       if (near_.lower[c] <= -far) near_.lower[c] = -infinity;
       if (near_.upper[c] >= far) near_.upper[c] = infinity;
@@ -105,21 +107,26 @@ class Fallback {
     const bool shifts = tol.single ? tactic.exacting : failures_ > 0;
     worked.matrices.P = shifted(given.matrices.P, shifts ? shift_ : 0, ws_);
 
-    const Course course = {.dq = ws_.zeros(given.q.size), .widths = ws_.vector(basis_.size), .end = 0};
+    const Course course = {
+        .dq = ws_.zeros(given.q.size), .widths = ws_.vector(basis_.size), .end = 0};
     for (int c = 0; c < basis_.size; ++c) course.widths[c] = perturbation(c, number);
     const Basis wanted = possible_basis(worked, basis_, ws_);
     for (int c = 0; c < wanted.size; ++c) {
       if (worked.is_equality(c) && !is_active(wanted[c])) wanted[c] = at_lower;
     }
-    const Tableau start = rebuild(worked, wanted, long_form_store(worked, ws_), tactic.thresholds(), ws_);
+    const Tableau start =
+        rebuild(worked, wanted, long_form_store(worked, ws_), tactic.thresholds(), ws_);
     LongForm form(worked, course, start, -1e154, answer_.iterations, tol, ws_);
-    const int most_pivots = tol.multiplier < linear_multiplier ? min(deadline_, max_iter_) : max_iter_;
+    const int most_pivots =
+        tol.multiplier < linear_multiplier ? min(deadline_, max_iter_) : max_iter_;
     Outcome outcome = Outcome::running;
     while (outcome == Outcome::running) outcome = form.turn(most_pivots);
 
-    // A last correction of the active constraints alone, which the gradient's round-off would disturb.
+    // A last correction of the active constraints alone, which the gradient's round-off would
+    // disturb.
     if (outcome != Outcome::out_of_slots) {
-      correct(worked, form.tableau, form.base, course.dq, worked.inputs(form.tableau.basis, ws_), ws_);
+      correct(worked, form.tableau, form.base, course.dq, worked.inputs(form.tableau.basis, ws_),
+              ws_);
     }
     form.base.w = separation.multipliers(form.base.w, ws_);
     form.ray.w = separation.multipliers(form.ray.w, ws_);
@@ -127,7 +134,8 @@ class Fallback {
   }
 
   Vector in_units_of(const Program& given, Vector sides) {
-    return ws_.vector(sides.size, [&](int c) { return sides.pack(c) * reciprocal(given.matrices.unit.pack(c)); });
+    return ws_.vector(
+        sides.size, [&](int c) { return sides.pack(c) * reciprocal(given.matrices.unit.pack(c)); });
   }
 
   // Rows are eased by a quarter of the tolerance.
@@ -172,7 +180,8 @@ class Fallback {
       answer_.status = Status::max_iter;
     }
 
-    const bool claims = is_probing() && !was_probing, stale = outcome == Outcome::stale && has_pivoted;
+    const bool claims = is_probing() && !was_probing,
+               stale = outcome == Outcome::stale && has_pivoted;
     const bool failed = !claims && !restores && !stale;
     deadline_ = stale ? deadline_ - patience() / 20 : form.pivots + patience();
     if (failed) {
@@ -185,11 +194,13 @@ class Fallback {
     }
   }
 
-  // In float64 the shift may exceed the tolerance. It is then the convex P that has been solved for.
+  // In float64 the shift may exceed the tolerance. It is then the convex P that has been solved
+  // for.
   bool is_optimal(const Program& given, const Matrix& worked_P, const Report& report,
                   const Tolerances& tol) {
     if (tol.exacting && rests_on_round_off(given, report.point, tol.rounded_ray, ws_)) return false;
-    if (report.optimal || tol.single || worked_P.data == given.matrices.P.data) return report.optimal;
+    if (report.optimal || tol.single || worked_P.data == given.matrices.P.data)
+      return report.optimal;
     Program convex = given;
     convex.matrices.P = worked_P;
     return verify(convex, report.point, given.q, tol, ws_).optimal;
@@ -210,8 +221,10 @@ class Fallback {
     for (int c = 0; c < values.size; ++c) {
       const double rate = escape.is_blocked_by(c, tol) ? escape.drift.value[c] : 0;
       const bool on_ray = outcome == Outcome::primal_ray;
-      if (on_ray ? rate < 0 : values[c] < given.lower[c]) restore(near_.lower[c], program_.lower[c]);
-      if (on_ray ? rate > 0 : values[c] > given.upper[c]) restore(near_.upper[c], program_.upper[c]);
+      if (on_ray ? rate < 0 : values[c] < given.lower[c])
+        restore(near_.lower[c], program_.lower[c]);
+      if (on_ray ? rate > 0 : values[c] > given.upper[c])
+        restore(near_.upper[c], program_.upper[c]);
     }
     if (restores && restorations_++ >= most_restorations) {
       copy(program_.lower, near_.lower);
@@ -224,7 +237,8 @@ class Fallback {
   bool refute(const Program& given, Vector ray, Vector x, const Tolerances& tol) {
     for (const double share : {1e-5, 1e-10, 1e-15, 1e-20, 1e-25}) {
       const double floor = share * largest(ray);
-      const Vector w = ws_.vector(ray.size, [&](int c) { return where(abs(ray.pack(c)) > floor, ray.pack(c)); });
+      const Vector w =
+          ws_.vector(ray.size, [&](int c) { return where(abs(ray.pack(c)) > floor, ray.pack(c)); });
       if (proves_infeasible(given, w, x, true, tol, ws_)) {
         record_farkas(answer_, given.matrices, w);
         return true;

@@ -35,12 +35,26 @@ int64_t length(const ffi::AnyBuffer& buffer, size_t from_end) {
 
 int64_t first_length(const Call& call, Name name) {
   switch (name) {
-    case Name::R: case Name::s: return call.fit_rows;
-    case Name::A: case Name::b: return call.equalities;
-    case Name::G: case Name::h_lower: case Name::h: case Name::penalty: case Name::quadratic_penalty: return call.rows;
-    case Name::warm_start: case Name::w: case Name::inputs: return call.n + call.equalities + call.rows;
-    case Name::t_max: return 1;
-    default: return call.n;
+    case Name::R:
+    case Name::s:
+      return call.fit_rows;
+    case Name::A:
+    case Name::b:
+      return call.equalities;
+    case Name::G:
+    case Name::h_lower:
+    case Name::h:
+    case Name::penalty:
+    case Name::quadratic_penalty:
+      return call.rows;
+    case Name::warm_start:
+    case Name::w:
+    case Name::inputs:
+      return call.n + call.equalities + call.rows;
+    case Name::t_max:
+      return 1;
+    default:
+      return call.n;
   }
 }
 
@@ -56,9 +70,13 @@ bool describe_sizes(const Buffers& buffers, Call& call) {
   call.fit_rows = size(Name::R);
   for (int i = 0; i < names; ++i) {
     const auto& buffer = buffers[i];
-    if (buffer) call.axes = std::max(call.axes, static_cast<int>(buffer->dimensions().size()) - rank_of(Name(i)));
+    if (buffer)
+      call.axes =
+          std::max(call.axes, static_cast<int>(buffer->dimensions().size()) - rank_of(Name(i)));
   }
-  if (call.n < 1 || std::min({call.equalities, call.rows, call.fit_rows}) < 0 || call.axes > most_axes) return false;
+  if (call.n < 1 || std::min({call.equalities, call.rows, call.fit_rows}) < 0 ||
+      call.axes > most_axes)
+    return false;
   call.count = 1;
   for (int axis = 0; axis < call.axes; ++axis) {  // from the last
     call.shape[axis] = 1;
@@ -118,7 +136,8 @@ bool describe_results(ffi::RemainingRets results, Call& call) {
                     call.job == Job::solve ? most_results - 1 : most_results);
 }
 
-bool describe(ffi::RemainingArgs operands, int32_t present, ffi::RemainingRets results, Call& call) {
+bool describe(ffi::RemainingArgs operands, int32_t present, ffi::RemainingRets results,
+              Call& call) {
   Buffers buffers;
   for (int i = 0, next = 0; i < names; ++i) {
     if (((present >> i) & 1) == 0) continue;
@@ -131,7 +150,8 @@ bool describe(ffi::RemainingArgs operands, int32_t present, ffi::RemainingRets r
   call.single = q->element_type() == ffi::F32;
   for (int i = 0; i < names; ++i) {
     const auto& buffer = buffers[i];
-    if (buffer && !describe_operand(*buffer, Name(i), call.single ? ffi::F32 : ffi::F64, call)) return false;
+    if (buffer && !describe_operand(*buffer, Name(i), call.single ? ffi::F32 : ffi::F64, call))
+      return false;
   }
   return describe_results(results, call);
 }
@@ -149,7 +169,8 @@ struct Cursor {
 
   static Range advance(void* self) {
     Cursor& cursor = *static_cast<Cursor*>(self);
-    const int64_t begin = std::min(cursor.next.fetch_add(cursor.step, std::memory_order_relaxed), cursor.end);
+    const int64_t begin =
+        std::min(cursor.next.fetch_add(cursor.step, std::memory_order_relaxed), cursor.end);
     return {.begin = begin, .end = std::min(begin + cursor.step, cursor.end)};
   }
 };
@@ -209,12 +230,14 @@ ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remai
   call.tol = tol;
   call.max_iter = max_iter;
   call.levels = levels.begin();
-  if (job < 0 || job >= static_cast<int>(Job::count) || !describe(operands, present, results, call) ||
+  if (job < 0 || job >= static_cast<int>(Job::count) ||
+      !describe(operands, present, results, call) ||
       (call.job == Job::solve_by_levels && levels.size() != static_cast<size_t>(call.rows))) {
     return finished(ffi::Error::InvalidArgument("wolfe_jax's kernel got arrays that do not fit"));
   }
   const auto count = static_cast<double>(call.count);
-  if (const double useful = std::min(count, count * microseconds(call) / microseconds_per_thread); useful >= 2) {
+  if (const double useful = std::min(count, count * microseconds(call) / microseconds_per_thread);
+      useful >= 2) {
     const int64_t threads = std::min(static_cast<int64_t>(useful), pool.num_threads());
     try {
       if (threads > 1) return run_on_threads(call, threads, pool);
@@ -261,7 +284,8 @@ WOLFE_EXPORT int wolfe_widest_lanes() {
   unsigned a = 0, b = 0, c = 0, d = 0, saved_state = 0;
   if (__get_cpuid(1, &a, &b, &c, &d) == 0 || !has(c, bit_OSXSAVE | bit_AVX | bit_FMA)) return 2;
   asm volatile("xgetbv" : "=a"(saved_state), "=d"(d) : "c"(0));
-  if (__get_cpuid_count(7, 0, &a, &b, &c, &d) == 0 || !has(b, bit_AVX2) || !has(saved_state, 0x06)) return 2;
+  if (__get_cpuid_count(7, 0, &a, &b, &c, &d) == 0 || !has(b, bit_AVX2) || !has(saved_state, 0x06))
+    return 2;
   return has(b, bit_AVX512F | bit_AVX512DQ | bit_AVX512VL) && has(saved_state, 0xE6) ? 8 : 4;
 #else
   return 2;

@@ -82,10 +82,13 @@ class Worker {
     } else {
       if (!problem.warm_start) problem.warm_start = ws.span(problem.constraints(), inactive);
       if (call_.job == Job::solve_at_basis) {
-        return item.write(solve_at_basis(problem, item.per_constraint(Name::inputs, ws), setup, tol_, ws));
+        return item.write(
+            solve_at_basis(problem, item.per_constraint(Name::inputs, ws), setup, tol_, ws));
       }
-      const Point point = {.x = item.vector(Name::x, call_.n, ws), .w = item.per_constraint(Name::w, ws)};
-      item.write_codes(0, ActiveSet(problem, setup.scaled.matrices, point, call_.implicit_only, tol_, ws).roles);
+      const Point point = {.x = item.vector(Name::x, call_.n, ws),
+                           .w = item.per_constraint(Name::w, ws)};
+      item.write_codes(
+          0, ActiveSet(problem, setup.scaled.matrices, point, call_.implicit_only, tol_, ws).roles);
     }
   }
 };
@@ -103,7 +106,8 @@ bool run(const Call& call, Range (*next)(void*), void* cursor) noexcept {
     Loan loan(first.cost(), first.rows());
     Worker worker(call, loan.memory());
     for (; range.begin < range.end; range = next(cursor)) {
-      for (int64_t index = range.begin; index < range.end; ++index) worker.work_on(Item(call, index));
+      for (int64_t index = range.begin; index < range.end; ++index)
+        worker.work_on(Item(call, index));
     }
     loan.give_back();
     return true;

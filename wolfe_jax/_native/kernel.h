@@ -8,11 +8,37 @@
 namespace wolfe {
 
 // As in call.py.
-enum class Job : uint8_t { solve, solve_by_levels, follow_path, find_active_set, solve_at_basis, count };
+enum class Job : uint8_t {
+  solve,
+  solve_by_levels,
+  follow_path,
+  find_active_set,
+  solve_at_basis,
+  count
+};
 
 // The fields of `Arrays` in _arrays.py.
 enum class Name : uint8_t {
-  q, P, R, s, A, b, G, h_lower, h, lb, ub, penalty, quadratic_penalty, warm_start, dq, t_max, x, w, inputs, count
+  q,
+  P,
+  R,
+  s,
+  A,
+  b,
+  G,
+  h_lower,
+  h,
+  lb,
+  ub,
+  penalty,
+  quadratic_penalty,
+  warm_start,
+  dq,
+  t_max,
+  x,
+  w,
+  inputs,
+  count
 };
 
 constexpr int most_axes = 32, most_results = 15;

@@ -68,8 +68,9 @@ inline Report confirm(Program program, Vector x, Vector w, Tolerances tol, Works
   const Vector unit = program.matrices.unit;
   program.matrices.balanced = true;
   tol.cost_floor = tol.entry_floor;
-  const Point point = {.x = ws.vector(program.q.size, [&](int j) { return x.pack(j) * reciprocal(unit.pack(j)); }),
-                       .w = ws.vector(unit.size, [&](int c) { return w.pack(c) * unit.pack(c); })};
+  const Point point = {
+      .x = ws.vector(program.q.size, [&](int j) { return x.pack(j) * reciprocal(unit.pack(j)); }),
+      .w = ws.vector(unit.size, [&](int c) { return w.pack(c) * unit.pack(c); })};
   return verify(program, point, program.q, tol, ws);
 }
 
@@ -86,9 +87,11 @@ inline void fall_back_on_fit(const Problem& problem, const Program& program, int
   std::fill(found.w.begin() + own, found.w.end(), 0);
   std::fill(found.basis.begin() + own, found.basis.end(), inactive);
   const Report report = confirm(program, found.x, found.w, tol, ws);
-  answer.status = found.status == Status::optimal && !report.optimal ? Status::inaccurate : found.status;
+  answer.status =
+      found.status == Status::optimal && !report.optimal ? Status::inaccurate : found.status;
   answer.iterations = found.iterations;
-  record(answer, program, report, found.basis.first(answer.basis.size), found.status == Status::optimal);
+  record(answer, program, report, found.basis.first(answer.basis.size),
+         found.status == Status::optimal);
   copy(found.certificate.first(answer.certificate.size), answer.certificate);
 }
 

@@ -30,7 +30,8 @@ inline Solved check_solve(const Program& program, Basis basis, Point point, cons
   bool is_lacking = false;
   for (int c = 0; c < basis.size; ++c) {
     const bool is_held = is_active(basis[c]) && basis[c] != temporarily_fixed;
-    if (!is_held && program.is_equality(c) && program.compliance_of(c) > 0) return Solved::not_at_all;
+    if (!is_held && program.is_equality(c) && program.compliance_of(c) > 0)
+      return Solved::not_at_all;
     is_lacking = is_lacking || (program.is_equality(c) && !is_held);
     is_lacking = is_lacking || (basis[c] == temporarily_fixed && matrices.P[c][c] > 0);
     if (!is_held) continue;
@@ -38,9 +39,12 @@ inline Solved check_solve(const Program& program, Basis basis, Point point, cons
     reach = max(abs(program.upper[c]), reach);
   }
   reach += largest(point.x) + tol.eps * force;
-  const bool is_solved = is_finite(gradient) && is_finite(values) && largest(gradient) <= tol.check * force &&
+  const bool is_solved = is_finite(gradient) && is_finite(values) &&
+                         largest(gradient) <= tol.check * force &&
                          gap <= tol.check * matrices.n * reach;
-  return !is_solved ? Solved::not_at_all : is_lacking ? Solved::with_fewer_constraints : Solved::fully;
+  return !is_solved   ? Solved::not_at_all
+         : is_lacking ? Solved::with_fewer_constraints
+                      : Solved::fully;
 }
 
 inline void to_callers_units(const Program& program, Point point, Point out) {
@@ -52,23 +56,27 @@ inline void to_callers_units(const Program& program, Point point, Point out) {
 inline bool solve_quickly(const Problem& problem, const Program& program, Setup& setup,
                           const Tolerances& tol, Point out, Workspace& ws) {
   const Scope scope(ws);
-  Tableau tableau = tableau_at(equalities_of(program, ws), program, setup, dual_store(problem, ws), tol, ws);
-  const Response response = respond(program, tableau, program.q, program.inputs(tableau.basis, ws), ws);
+  Tableau tableau =
+      tableau_at(equalities_of(program, ws), program, setup, dual_store(problem, ws), tol, ws);
+  const Response response =
+      respond(program, tableau, program.q, program.inputs(tableau.basis, ws), ws);
   // A large correction shows that the tableau is too coarse to refine with.
   const double size = largest(response.outputs) + largest(program.q);
   if (!(response.error <= tol.accuracy() / 10 * size)) return false;
   // Round-off in R'R is beyond the reach of refinement, and so is that in a singular float32 P.
   if (program.s || tol.single) {
     const Vector curvatures = tableau.curvatures(ws);
-    const double amplification =
-        largest(problem.first_row(), [&](int j) { return curvatures.pack(j) * tableau.is_free.pack(j); });
-    if (program.s ? amplification * epsilon > tol.accuracy() / 30 : amplification * tol.eps > 1) return false;
+    const double amplification = largest(
+        problem.first_row(), [&](int j) { return curvatures.pack(j) * tableau.is_free.pack(j); });
+    if (program.s ? amplification * epsilon > tol.accuracy() / 30 : amplification * tol.eps > 1)
+      return false;
   }
   to_callers_units(program, response.point, out);
   return check_solve(program, tableau.basis, response.point, tol, ws) == Solved::fully;
 }
 
-inline void solve_carefully(const Program& unscaled, const Tolerances& tol, Point out, Workspace& ws) {
+inline void solve_carefully(const Program& unscaled, const Tolerances& tol, Point out,
+                            Workspace& ws) {
   constexpr Tactic tactics[] = {{.geometric = true}, {}, {.geometric = true, .fine = true}};
   // The units must not depend on the right-hand side.
   Program bare = unscaled;
@@ -87,8 +95,10 @@ inline void solve_carefully(const Program& unscaled, const Tolerances& tol, Poin
     worked.matrices = separation.matrices;
     worked.lower = separation.sides(program.lower, ws);
     worked.upper = separation.sides(program.upper, ws);
-    const Thresholds least = {.coupling = tactic.thresholds().coupling, .curvature = elimination_error};
-    Tableau tableau = rebuild(worked, equalities_of(worked, ws), long_form_store(worked, ws), least, ws);
+    const Thresholds least = {.coupling = tactic.thresholds().coupling,
+                              .curvature = elimination_error};
+    Tableau tableau =
+        rebuild(worked, equalities_of(worked, ws), long_form_store(worked, ws), least, ws);
     Point point = respond(worked, tableau, worked.q, worked.inputs(tableau.basis, ws), ws).point;
     point.w = separation.multipliers(point.w, ws);
     const Solved solved = check_solve(program, tableau.basis, point, tol, ws);
@@ -100,7 +110,8 @@ inline void solve_carefully(const Program& unscaled, const Tolerances& tol, Poin
 
 // Holds the constraints that have a code in the problem's warm start at their `inputs`. The result
 // is in the caller's units, and NaN if no attempt passes.
-inline Point solve_at_basis(Problem problem, Vector inputs, Setup& setup, const Tolerances& tol, Workspace& ws) {
+inline Point solve_at_basis(Problem problem, Vector inputs, Setup& setup, const Tolerances& tol,
+                            Workspace& ws) {
   problem.penalty = {};
   for (int c = 0; c < inputs.size; ++c) {
     problem.lower[c] = problem.warm_start[c] != 0 ? inputs[c] : -infinity;

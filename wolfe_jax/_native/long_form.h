@@ -22,7 +22,8 @@ namespace wolfe {
 // A number from 1 to 2 without a pattern, fixed by the index and the seed.
 inline double perturbation(int index, int seed) {
   uint32_t hash = static_cast<uint32_t>(index) + 7919U * static_cast<uint32_t>(seed) + 1;
-  for (const uint32_t multiplier : {0x7FEB352DU, 0x846CA68BU}) hash = (hash ^ (hash >> 15)) * multiplier;
+  for (const uint32_t multiplier : {0x7FEB352DU, 0x846CA68BU})
+    hash = (hash ^ (hash >> 15)) * multiplier;
   return 1 + (hash >> 8) * 0x1p-24;
 }
 
@@ -89,7 +90,8 @@ class LongForm {
     const auto [blocked_at, blocker] = ratio_test(segment, edge);
     const double across = length_of_next_step(next);
     const bool endless = blocked_at == infinity && across == infinity;
-    const bool slight = next.violation <= max(tol_.noise * edge.terms, 5 * segment.room[next.mover]);
+    const bool slight =
+        next.violation <= max(tol_.noise * edge.terms, 5 * segment.room[next.mover]);
     const double curvature = curvature_of(edge, endless, slight);
     if (curvature == 0 && endless && !slight) {
       return is_active(tableau.basis[next.mover]) ? Outcome::primal_ray : Outcome::dual_ray;
@@ -146,7 +148,8 @@ class LongForm {
   // still mean a long way to go. Then only the uncertainty of its own edge excuses it.
   [[nodiscard]] bool is_exacting_fit() const { return program_.compliance && tol_.exacting; }
 
-  [[nodiscard]] bool is_round_off(const Breakpoint& next, const Edge& edge, double curvature) const {
+  [[nodiscard]] bool is_round_off(const Breakpoint& next, const Edge& edge,
+                                  double curvature) const {
     return is_exacting_fit() && is_active(tableau.basis[next.mover]) &&
            next.violation <= 2 * (curvature > 0 ? epsilon : tol_.eps) * edge.terms;
   }
@@ -178,19 +181,27 @@ class LongForm {
                   (is_fixed ? -course_.widths[c] : drift(c, basis[c] + 1)) - moving.outputs[c]};
     }
     const auto at_end = [&](Vector a, Vector b) {
-      return ws_.vector(a.size, [&](int i) { return abs(a.pack(i)) + course_.end * abs(b.pack(i)); });
+      return ws_.vector(a.size,
+                        [&](int i) { return abs(a.pack(i)) + course_.end * abs(b.pack(i)); });
     };
-    const Point most = {.x = at_end(fixed.point.x, moving.point.x), .w = at_end(fixed.point.w, moving.point.w)};
+    const Point most = {.x = at_end(fixed.point.x, moving.point.x),
+                        .w = at_end(fixed.point.w, moving.point.w)};
     const Residuals sizes = measure(program_, most, at_end(program_.q, course_.dq), tol_, ws_);
-    return {.base = fixed, .slope = moving, .below = below, .above = above, .sizes = sizes,
-            .room = room_of_outputs(sizes), .at_origin = is_origin(program_, basis, most.x, tol_)};
+    return {.base = fixed,
+            .slope = moving,
+            .below = below,
+            .above = above,
+            .sizes = sizes,
+            .room = room_of_outputs(sizes),
+            .at_origin = is_origin(program_, basis, most.x, tol_)};
   }
 
   // Well within what the check allows: for a multiplier, in the most sensitive gradient entry.
   Vector room_of_outputs(const Residuals& sizes) {
     const double of_slack = is_exacting_fit() ? 0 : tol_.check / 10;
     const Vector inverse = ws_.vector(sizes.slack.size, [&](int j) {
-      return 1 / (tol_.multiplier * sizes.gradient.terms.pack(j) + of_slack * sizes.slack.pack(j) + 1e-154);
+      return 1 / (tol_.multiplier * sizes.gradient.terms.pack(j) + of_slack * sizes.slack.pack(j) +
+                  1e-154);
     });
     const Vector room = program_.matrices.values(inverse, inverse, ws_).terms;
     for (int c = 0; c < room.size; ++c) {
@@ -240,13 +251,16 @@ class LongForm {
 
     const Vector speed = ws_.zeros(w.size);
     for (int c = 0; c < w.size; ++c) {
-      const bool is_other_kind = is_active(tableau.basis[c]) != is_active(tableau.basis[next.mover]);
+      const bool is_other_kind =
+          is_active(tableau.basis[c]) != is_active(tableau.basis[next.mover]);
       if (is_other_kind && abs(response.outputs[c]) > smallest) speed[c] = response.outputs[c];
     }
     const auto spring = [&](int c) {
       return where(abs(w.pack(c)) > smallest, program_.compliances(c) * w.pack(c) * w.pack(c));
     };
-    const auto of_values = [&](int c) { return abs(w.pack(c)) * segment.sizes.values.terms.pack(c); };
+    const auto of_values = [&](int c) {
+      return abs(w.pack(c)) * segment.sizes.values.terms.pack(c);
+    };
     const double slack = is_exacting_fit() ? 0 : dot(sizes, segment.sizes.slack);
     return {.response = response,
             .bend = bend > floor * floor && longest > smallest ? bend : 0,
@@ -271,7 +285,8 @@ class LongForm {
     };
     double first = infinity;
     for (int c = 0; c < edge.speed.size; ++c) {
-      if (edge.speed[c] != 0) first = min((distance(c) + segment.room[c]) / abs(edge.speed[c]), first);
+      if (edge.speed[c] != 0)
+        first = min((distance(c) + segment.room[c]) / abs(edge.speed[c]), first);
     }
     Best blocker;
     for (int c = 0; c < edge.speed.size; ++c) {
@@ -308,11 +323,13 @@ class LongForm {
       return;
     }
     // The refined column stands in for the tableau's own.
-    const Column own = {next.mover, tableau.position_of(next.mover), ws_.zeros(tableau.size), curvature};
+    const Column own = {next.mover, tableau.position_of(next.mover), ws_.zeros(tableau.size),
+                        curvature};
     for (int p = 0; p < tableau.size; ++p) {
       const int c = tableau.member(p);
       if (c == none || (curvature == 0 && is_active(tableau.basis[c]) == dropping)) continue;
-      own.entries[p] = (tableau.is_free[p] > 0 ? 1 : -1) * next.direction * edge.response.outputs[c];
+      own.entries[p] =
+          (tableau.is_free[p] > 0 ? 1 : -1) * next.direction * edge.response.outputs[c];
     }
     if (blocker == none) {
       tableau.pivot(own, state);

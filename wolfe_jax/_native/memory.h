@@ -22,12 +22,15 @@ struct Source {
   bool single = false;
 
   [[nodiscard]] size_t entries(int i) const { return static_cast<size_t>(rows[i]) * n; }
-  [[nodiscard]] size_t bytes(int i) const { return entries(i) * (single ? sizeof(float) : sizeof(double)); }
+  [[nodiscard]] size_t bytes(int i) const {
+    return entries(i) * (single ? sizeof(float) : sizeof(double));
+  }
   bool operator==(const Source&) const = default;
 
   [[nodiscard]] bool has_same_entries(const Source& other) const {
     const auto same = [&](int i) {
-      return rows[i] == other.rows[i] && (rows[i] == 0 || std::memcmp(data[i], other.data[i], bytes(i)) == 0);
+      return rows[i] == other.rows[i] &&
+             (rows[i] == 0 || std::memcmp(data[i], other.data[i], bytes(i)) == 0);
     };
     return n == other.n && single == other.single && same(0) && same(1);
   }
@@ -113,7 +116,8 @@ class Memory {
       for (int i = 0; i < 2; ++i) {
         if (from.rows[i] == 0) continue;
         if (remember) {
-          own.data[i] = static_cast<std::byte*>(std::memcpy(ws.take<std::byte>(from.bytes(i)), from.data[i], from.bytes(i)));
+          own.data[i] = static_cast<std::byte*>(
+              std::memcpy(ws.take<std::byte>(from.bytes(i)), from.data[i], from.bytes(i)));
         }
         matrices[i] = {.data = reinterpret_cast<const double*>(own.data[i]), .rows = from.rows[i]};
         if (!from.single) continue;
@@ -141,7 +145,9 @@ class Loan {
   Loan(const Source& cost, const Source& rows) {
     Pool& shared = pool();
     const std::lock_guard lock(shared.mutex);
-    const auto find = [&](auto condition) { return std::find_if(shared.idle.begin(), shared.idle.end(), condition); };
+    const auto find = [&](auto condition) {
+      return std::find_if(shared.idle.begin(), shared.idle.end(), condition);
+    };
     auto chosen = find([&](const Memory& memory) { return memory.remembers(cost, rows); });
     const bool matched = chosen != shared.idle.end();
     if (!matched) chosen = find([](const Memory& memory) { return !memory.remembers(); });

@@ -41,10 +41,15 @@ class Separation {
       const double whole = length(rest);
       for (int pass = 0; pass < 2; ++pass) {
         for (int i = 0; i < count; ++i) {
-          shares[i] = -sum(rest.size, [&](int j) { return vectors[i].pack(j) * rest.pack(j) * moving.pack(j); });
+          shares[i] = -sum(
+              rest.size, [&](int j) { return vectors[i].pack(j) * rest.pack(j) * moving.pack(j); });
         }
-        combine(rest, [&](int j) { return rest.pack(j); }, count, shares.data, [&](int i) { return vectors[i]; });
-        combine(mix, [&](int j) { return mix.pack(j); }, count, shares.data, [&](int i) { return weights_[i]; });
+        combine(
+            rest, [&](int j) { return rest.pack(j); }, count, shares.data,
+            [&](int i) { return vectors[i]; });
+        combine(
+            mix, [&](int j) { return mix.pack(j); }, count, shares.data,
+            [&](int i) { return weights_[i]; });
       }
       const double size = length(rest), sine = size / whole;
       if (!(sine > least)) {

@@ -12,7 +12,8 @@ struct Path {
   Vector t;
   Matrix x;
 
-  Path(int breakpoints, int n, Workspace& ws) : t(ws.vector(breakpoints)), x(ws.matrix(breakpoints, n)) {}
+  Path(int breakpoints, int n, Workspace& ws)
+      : t(ws.vector(breakpoints)), x(ws.matrix(breakpoints, n)) {}
 
   [[nodiscard]] double reach() const { return count > 0 ? t[count - 1] : -1; }
 };
@@ -20,8 +21,13 @@ struct Path {
 class Tracer {
  public:
   Tracer(const Program& program, Course course, const Tolerances& tol, Path& path, Workspace& ws)
-      : program_(program), course_(course), tol_(tol), path_(path), ws_(ws),
-        last_x_(ws.zeros(program.q.size)), last_slope_(ws.zeros(program.q.size)) {}
+      : program_(program),
+        course_(course),
+        tol_(tol),
+        path_(path),
+        ws_(ws),
+        last_x_(ws.zeros(program.q.size)),
+        last_slope_(ws.zeros(program.q.size)) {}
 
   // Pivots on `worked` from the optimal basis at t = 0, until the path has a status.
   void follow(const Program& worked, Basis start, Thresholds least, double shift, int most_pivots) {
@@ -73,11 +79,11 @@ class Tracer {
   }
 
   Report report_at(double t, const LongForm& form, Basis basis) {
-    const Point point = {.x = at(t, form.base.x, form.slope.x), .w = at(t, form.base.w, form.slope.w)};
+    const Point point = {.x = at(t, form.base.x, form.slope.x),
+                         .w = at(t, form.base.w, form.slope.w)};
     // The terms of the cost may cancel, so they are measured apart.
-    const Vector terms = ws_.vector(point.x.size, [&](int j) {
-      return abs(program_.q.pack(j)) + t * abs(course_.dq.pack(j));
-    });
+    const Vector terms = ws_.vector(
+        point.x.size, [&](int j) { return abs(program_.q.pack(j)) + t * abs(course_.dq.pack(j)); });
     const Program program = program_at(t);
     make_admissible(program, basis, point, tol_);
     return verify(program, point, terms, tol_, ws_);
@@ -89,7 +95,8 @@ class Tracer {
     copy(x, last_x_);
   }
 
-  // Adds the segment from `start` that the long form has just crossed, if both its ends are optimal.
+  // Adds the segment from `start` that the long form has just crossed, if both its ends are
+  // optimal.
   void record(const LongForm& form, Basis basis, double start, bool arrived) {
     const double length = form.t - start;
     const bool has_length = length > tol_.check * tol_.entry_floor * form.t;
@@ -118,10 +125,13 @@ class Tracer {
 };
 
 // The minimisers for the linear costs q + t dq. If no tactic gets to the end, the longest path.
-inline Path follow_path(const Problem& problem, Setup& setup, Vector dq, double t_max, int breakpoints,
-                        const Options& options, const Tolerances& tol, Workspace& ws) {
-  constexpr Tactic tactics[] = {
-      {.geometric = true}, {}, {.geometric = true, .exacting = true, .daring = true}, {.exacting = true}};
+inline Path follow_path(const Problem& problem, Setup& setup, Vector dq, double t_max,
+                        int breakpoints, const Options& options, const Tolerances& tol,
+                        Workspace& ws) {
+  constexpr Tactic tactics[] = {{.geometric = true},
+                                {},
+                                {.geometric = true, .exacting = true, .daring = true},
+                                {.exacting = true}};
   Path longest(breakpoints, problem.n, ws), path(breakpoints, problem.n, ws);
   const Answer start = solve(SoftRows(problem, ws), setup, options, tol, ws);
   const bool is_valid = is_finite(dq) && t_max >= 0 && t_max < infinity;
@@ -133,15 +143,17 @@ inline Path follow_path(const Problem& problem, Setup& setup, Vector dq, double 
   longest.status = Status::inaccurate;
   for (const Tactic& tactic : tactics) {
     const Scope scope(ws);
-    Program program = in_units(given, balanced_units(given, tactic.geometric, ws), ws), worked = program;
+    Program program = in_units(given, balanced_units(given, tactic.geometric, ws), ws),
+            worked = program;
     worked.matrices.P = shifted(program.matrices.P, tactic.exacting ? shift : 0, ws);
     Tolerances own = tactic.tolerances(program, shift, tol);
     own.cost_floor = tol.entry_floor;
     if (!tactic.exacting) own.multiplier = tol.check / 10;
     const Vector unit = program.matrices.unit;
-    const Course course = {.dq = ws.vector(dq.size, [&](int j) { return dq.pack(j) * unit.pack(j); }),
-                           .widths = ws.zeros(unit.size),
-                           .end = t_max};
+    const Course course = {
+        .dq = ws.vector(dq.size, [&](int j) { return dq.pack(j) * unit.pack(j); }),
+        .widths = ws.zeros(unit.size),
+        .end = t_max};
     path.status = Status::unsolved;
     path.count = 0;
     // As in the fallback, in float64 it is the convex P that is solved for.

@@ -4,7 +4,8 @@
 // A level gives its own rows a quadratic penalty, and leaves out the later ones and the cost. Its
 // minimisers all violate its rows by the same amounts, and all meet any constraint that one of them
 // presses on. So these are fixed, and eliminated, and the next level solves for a step in the
-// variables that are left. A step of zero is exactly feasible, however dependent the fixed rows are.
+// variables that are left. A step of zero is exactly feasible, however dependent the fixed rows
+// are.
 #pragma once
 
 #include "coordinates.h"
@@ -25,7 +26,9 @@ class Hierarchy {
         binding(ws.span(problem.constraints(), 0)),
         problem_(problem),
         levels_(levels),
-        options_({.max_iter = options.max_iter, .with_fallback = options.with_fallback, .known_convex = true}),
+        options_({.max_iter = options.max_iter,
+                  .with_fallback = options.with_fallback,
+                  .known_convex = true}),
         tol_(tol),
         ws_(ws),
         rows_(scaled_program(problem.without_cost(ws), tol, ws)),
@@ -42,7 +45,8 @@ class Hierarchy {
       const int last = *std::max_element(levels_.begin(), levels_.end());
       answer.status = Status::optimal;
       int level = 1;
-      for (; level <= last && answer.status == Status::optimal && table_.free > 0; ++level) solve_level(level);
+      for (; level <= last && answer.status == Status::optimal && table_.free > 0; ++level)
+        solve_level(level);
       solved_levels_ = level - (answer.status == Status::optimal ? 1 : 2);
       if (answer.status == Status::optimal && table_.free > 0) minimise_cost(last + 1);
       if (answer.has_point()) conclude(setup);
@@ -69,7 +73,8 @@ class Hierarchy {
 
   Measured values() {
     const double floor = tol_.entry_floor * largest(x_);
-    return rows_.matrices.values(x_, ws_.vector(x_.size, [&](int j) { return abs(x_.pack(j)) + floor; }), ws_);
+    return rows_.matrices.values(
+        x_, ws_.vector(x_.size, [&](int j) { return abs(x_.pack(j)) + floor; }), ws_);
   }
 
   [[nodiscard]] double violation(int c, Vector values) const {
@@ -97,7 +102,8 @@ class Hierarchy {
     for (int i = 0; i < problem.constraints(); ++i) {
       const int c = members[i];
       if (c == none) continue;
-      const double lower = (rows_.lower[c] - values[c]) / scale, upper = (rows_.upper[c] - values[c]) / scale;
+      const double lower = (rows_.lower[c] - values[c]) / scale,
+                   upper = (rows_.upper[c] - values[c]) / scale;
       const bool is_met = level > 1 && levels_[c] < level;
       problem.lower[i] = is_met ? min(lower, 0.0) : lower;
       problem.upper[i] = is_met ? max(upper, 0.0) : upper;
@@ -114,7 +120,8 @@ class Hierarchy {
     Setup setup(cost, soft_rows.expanded, ws_);
     const Answer found = wolfe::solve(soft_rows, setup, options_, unrounded, ws_);
     answer.iterations += found.iterations;
-    answer.status = found.status == Status::infeasible && !is_first ? Status::inaccurate : found.status;
+    answer.status =
+        found.status == Status::infeasible && !is_first ? Status::inaccurate : found.status;
     if (answer.status == Status::invalid_input) answer.status = Status::inaccurate;
     if (found.has_point()) move(x_, found.x, reduced.scale);
     if (answer.status == Status::infeasible) {
@@ -133,7 +140,9 @@ class Hierarchy {
 
   void move(Vector x, Vector step, double scale) {
     const Vector weights = ws_.vector(table_.free, [&](int j) { return scale * step.pack(j); });
-    combine(x, [&](int j) { return x.pack(j); }, table_.free, weights.data, [&](int j) { return table_[j]; });
+    combine(
+        x, [&](int j) { return x.pack(j); }, table_.free, weights.data,
+        [&](int j) { return table_[j]; });
   }
 
   void solve_level(int level) {
@@ -152,7 +161,8 @@ class Hierarchy {
       own.problem.weight = ws_.filled(own.members.size, infinity);
       for (int i = 0; i < own.members.size; ++i) {
         const int c = own.members[i];
-        if (c != none && levels_[c] == level) own.problem.weight[i] = std::pow(rows_.matrices.unit[c] / heaviest, 2);
+        if (c != none && levels_[c] == level)
+          own.problem.weight[i] = std::pow(rows_.matrices.unit[c] / heaviest, 2);
       }
       const Answer found = step(own, level == 1);
       if (answer.status != Status::optimal) return;
@@ -163,7 +173,8 @@ class Hierarchy {
   }
 
   // The multipliers that are clearly not round-off. To miss one is safe: the sides say as much.
-  void note_pressures(const Reduced& own, const Answer& found, int level, Measured now, Vector pressures) {
+  void note_pressures(const Reduced& own, const Answer& found, int level, Measured now,
+                      Vector pressures) {
     double strongest = 0, noise = 0;
     for (int i = 0; i < own.members.size; ++i) {
       const int c = own.members[i];
@@ -172,10 +183,12 @@ class Hierarchy {
       for (int j = 0; j < table_.free; ++j) size = max(abs(table_[j][c]), size);
       pressures[c] = found.w[i] * size;
       strongest = max(abs(pressures[c]), strongest);
-      if (levels_[c] == level) noise = max(own.problem.weight[i] * size * (now.terms[c] / own.scale + 1), noise);
+      if (levels_[c] == level)
+        noise = max(own.problem.weight[i] * size * (now.terms[c] / own.scale + 1), noise);
     }
     const double least = tol_.significant() * (strongest + noise);
-    assign(pressures, [&](int c) { return where(abs(pressures.pack(c)) > least, pressures.pack(c)); });
+    assign(pressures,
+           [&](int c) { return where(abs(pressures.pack(c)) > least, pressures.pack(c)); });
   }
 
   void fix_constraints(int level, Measured now, Vector pressures) {
@@ -184,7 +197,8 @@ class Hierarchy {
       const double value = now.value[c];
       double &lower = rows_.lower[c], &upper = rows_.upper[c];
       const bool is_own = levels_[c] == level;
-      const bool is_violated = is_own && violation(c, now.value) > tol_.significant() * now.terms[c];
+      const bool is_violated =
+          is_own && violation(c, now.value) > tol_.significant() * now.terms[c];
       if (is_violated || lower >= upper || (!is_own && pressures[c] != 0)) {
         const bool at_upper_side = is_own ? value > upper : pressures[c] > 0;
         binding[c] = at_upper_side ? level : -level;
@@ -200,16 +214,19 @@ class Hierarchy {
   void minimise_cost(int level) {
     const Scope scope(ws_);
     const Vector now = values().value;
-    Reduced last = reduced(level, now, largest(x_) > 0 ? power_of_two(largest(x_)) : power_of_two(rows_.one()));
+    Reduced last = reduced(level, now,
+                           largest(x_) > 0 ? power_of_two(largest(x_)) : power_of_two(rows_.one()));
     const Vector unit = rows_.matrices.unit;
     const Matrix Z = ws_.matrix(table_.free, problem_.n);
     for (int j = 0; j < Z.rows; ++j) {
       assign(Z[j], [&](int i) { return table_[j].pack(i) * unit.pack(i) * last.scale; });
     }
-    restrict_cost(problem_, ws_.vector(x_.size, [&](int j) { return x_.pack(j) * unit.pack(j); }), Z, tol_, last.problem, ws_);
+    restrict_cost(problem_, ws_.vector(x_.size, [&](int j) { return x_.pack(j) * unit.pack(j); }),
+                  Z, tol_, last.problem, ws_);
     if (problem_.warm_start) last.problem.warm_start = ws_.span(last.members.size, inactive);
     for (int i = 0; i < last.problem.warm_start.size; ++i) {
-      if (last.members[i] != none) last.problem.warm_start[i] = problem_.warm_start[last.members[i]];
+      if (last.members[i] != none)
+        last.problem.warm_start[i] = problem_.warm_start[last.members[i]];
     }
     const Answer found = step(last, false);
     for (int i = 0; i < last.members.size && found.has_point(); ++i) {
@@ -229,17 +246,22 @@ class Hierarchy {
     }
     Problem tightened = problem_;
     const auto side = [&](Vector sides, double absent) {
-      const Vector result = ws_.vector(unit.size, [&](int c) { return sides.pack(c) * unit.pack(c); });
-      for (int c = 0; c < unit.size; ++c) result[c] = levels_[c] > solved_levels_ ? absent : result[c];
+      const Vector result =
+          ws_.vector(unit.size, [&](int c) { return sides.pack(c) * unit.pack(c); });
+      for (int c = 0; c < unit.size; ++c)
+        result[c] = levels_[c] > solved_levels_ ? absent : result[c];
       return result;
     };
     tightened.lower = side(rows_.lower, -infinity);
     tightened.upper = side(rows_.upper, infinity);
     const Program program = scaled_program(tightened, setup.scaled, tol_, ws_);
-    const Vector x = ws_.vector(x_.size, [&](int j) { return where(abs(x_.pack(j)) < infinity, x_.pack(j) * unit.pack(j)); });
+    const Vector x = ws_.vector(x_.size, [&](int j) {
+      return where(abs(x_.pack(j)) < infinity, x_.pack(j) * unit.pack(j));
+    });
 
     const Vector own_unit = program.matrices.unit;
-    const Vector gradient = gradient_of_cost(program, ws_.vector(x.size, [&](int j) { return x.pack(j) / own_unit.pack(j); }), ws_);
+    const Vector gradient = gradient_of_cost(
+        program, ws_.vector(x.size, [&](int j) { return x.pack(j) / own_unit.pack(j); }), ws_);
     assign(gradient, [&](int j) { return gradient.pack(j) / own_unit.pack(j) * unit.pack(j); });
     for (int j = table_.free; j < problem_.n && answer.status == Status::optimal; ++j) {
       w_[table_.owners[j]] = -dot(gradient, table_[j]) - dot(w_, table_[j]);

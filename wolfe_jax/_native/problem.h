@@ -10,7 +10,8 @@
 //
 // A state fixes one of the pair, the input, and leaves the output to lie between the inputs of the
 // neighbouring states. That is complementarity. A hard constraint has an infinite penalty and never
-// reaches the outer states. A constraint in an odd state is active, and a basis is a state for each.
+// reaches the outer states. A constraint in an odd state is active, and a basis is a state for
+// each.
 //
 // A row with a quadratic penalty is a hard one with a compliance, the inverse of its weight: its
 // value is Gx - compliance * w.
@@ -67,7 +68,8 @@ struct Problem {
   [[nodiscard]] int constraints() const { return first_row() + padded(rows()); }
 
   [[nodiscard]] bool is_hard(int c) const {
-    return (!penalty && !weight) || (penalty && penalty[c] == infinity) || (weight && weight[c] == infinity);
+    return (!penalty && !weight) || (penalty && penalty[c] == infinity) ||
+           (weight && weight[c] == infinity);
   }
 
   [[nodiscard]] Problem without_cost(Workspace& ws) const {

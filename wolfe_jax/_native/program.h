@@ -9,10 +9,10 @@ namespace wolfe {
 
 struct Matrices {
   int n = 0, rows = 0;
-  Matrix P;           // symmetric, and padded both ways
-  Matrix R;           // of a least-squares cost, from which P was formed
-  Matrix Ct;          // n by rows
-  Vector unit;        // the caller's value is r * unit, and multiplier w / unit
+  Matrix P;               // symmetric, and padded both ways
+  Matrix R;               // of a least-squares cost, from which P was formed
+  Matrix Ct;              // n by rows
+  Vector unit;            // the caller's value is r * unit, and multiplier w / unit
   bool balanced = false;  // whether the scaling is free of the caller's units
 
   [[nodiscard]] int first_row() const { return P.columns; }
@@ -86,12 +86,16 @@ struct Program {
   [[nodiscard]] double compliance_of(int c) const { return compliance ? compliance[c] : 0; }
   [[nodiscard]] Pack penalties(int c) const { return penalty ? penalty.pack(c) : splat(infinity); }
   [[nodiscard]] Pack compliances(int c) const { return compliance ? compliance.pack(c) : Pack{}; }
-  [[nodiscard]] Mask hard(int c) const { return (penalties(c) == infinity) & (compliances(c) == 0); }
+  [[nodiscard]] Mask hard(int c) const {
+    return (penalties(c) == infinity) & (compliances(c) == 0);
+  }
   [[nodiscard]] bool is_hard(int c) const {
     return penalty_of(c) == infinity && compliance_of(c) == 0;
   }
 
-  [[nodiscard]] Point origin(Workspace& ws) const { return {.x = ws.zeros(q.size), .w = ws.zeros(lower.size)}; }
+  [[nodiscard]] Point origin(Workspace& ws) const {
+    return {.x = ws.zeros(q.size), .w = ws.zeros(lower.size)};
+  }
 
   // Once active, such a constraint stays so.
   [[nodiscard]] bool is_equality(int c) const {

@@ -65,12 +65,14 @@ class Elimination {
   void update(int order, int p, int partner) {
     clear(p);
     if (partner != p) clear(partner);
-    add_products(T, [T = T](int i, int j) { return T[i].pack(j); },
-                 columns_.corner(order, T.columns), scaled_);
+    add_products(
+        T, [T = T](int i, int j) { return T[i].pack(j); }, columns_.corner(order, T.columns),
+        scaled_);
   }
 };
 
-// Sweeps the pairs of a variable and one of the chosen rows, in the order of their weighted coupling.
+// Sweeps the pairs of a variable and one of the chosen rows, in the order of their weighted
+// coupling.
 template <class Chosen>
 void sweep_pairs(Elimination& work, int first_slot, Chosen chosen, Thresholds least) {
   while (true) {

@@ -64,13 +64,16 @@ inline Response respond(const Program& program, Tableau& tableau, Vector q, Vect
   for (int number = 0; number < most_corrections; ++number) {
     const Scope scope(ws);
     const Vector gradient = matrices.forces(w, ws);
-    combine(gradient, [&](int j) { return gradient.pack(j) + q.pack(j); }, matrices.n, x.data,
-            [P = matrices.P](int j) { return P[j]; });
+    combine(
+        gradient, [&](int j) { return gradient.pack(j) + q.pack(j); }, matrices.n, x.data,
+        [P = matrices.P](int j) { return P[j]; });
     const double before = response.doubt;
-    const double size = response.doubt = correct(program, tableau, response.point, gradient, inputs, ws);
+    const double size = response.doubt =
+        correct(program, tableau, response.point, gradient, inputs, ws);
     if (number == 1) response.error = size;
     // Each correction shrinks the error by about as much as the one before did.
-    if (number > 0 && !(size < before / 2 && size * size > epsilon / 16 * before * largest(x))) break;
+    if (number > 0 && !(size < before / 2 && size * size > epsilon / 16 * before * largest(x)))
+      break;
   }
   response.outputs = values_at(program, response.point, ws);
   for (int c = 0; c < w.size; ++c) {

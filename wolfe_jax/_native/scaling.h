@@ -89,7 +89,8 @@ inline Cost scaled_by_diagonal(const Problem& problem, const Tolerances& tol, Wo
   Cost cost = unscaled_cost(problem, ws);
   const Vector own = diagonal(cost.P, ws);
   const double negligible = tol.negligible_diagonal() * largest(own);
-  cost.curved = ws.vector(own.size, [&](int j) { return where(own.pack(j) > negligible, splat(1)); });
+  cost.curved =
+      ws.vector(own.size, [&](int j) { return where(own.pack(j) > negligible, splat(1)); });
   cost.unit = ws.vector(own.size, [&](int j) {
     return power_of_two(rough_rsqrt(cost.curved.pack(j) > 0 ? own.pack(j) : splat(1)));
   });
@@ -112,7 +113,8 @@ inline Vector column_sizes(const Matrix& Ct, Vector units, Workspace& ws) {
   const Vector sizes = ws.zeros(Ct.rows), rows = row_sizes(Ct, units, ws);
   assign(rows, [&](int i) { return reciprocal(power_of_two(rows.pack(i))); });
   for (int j = 0; j < Ct.rows; ++j) {
-    sizes[j] = units[j] * largest(rows.size, [&](int i) { return abs(Ct[j].pack(i)) * rows.pack(i); });
+    sizes[j] =
+        units[j] * largest(rows.size, [&](int i) { return abs(Ct[j].pack(i)) * rows.pack(i); });
   }
   return sizes;
 }
@@ -197,7 +199,9 @@ inline Program scaled_program(const Problem& problem, const ScaledMatrices& scal
   if (problem.s) {
     combine(program.q, scaled.matrices.R, problem.s);
   }
-  assign(program.q, [&](int j) { return problem.q.pack(j) * unit.pack(j) - (problem.s ? program.q.pack(j) : Pack{}); });
+  assign(program.q, [&](int j) {
+    return problem.q.pack(j) * unit.pack(j) - (problem.s ? program.q.pack(j) : Pack{});
+  });
   if (problem.penalty) {
     program.penalty =
         ws.vector(unit.size, [&](int c) { return problem.penalty.pack(c) * unit.pack(c); });
@@ -215,7 +219,8 @@ inline Program scaled_program(const Problem& problem, const ScaledMatrices& scal
 }
 
 inline Program scaled_program(const Problem& problem, const Tolerances& tol, Workspace& ws) {
-  return scaled_program(problem, with_scaled_rows(scaled_by_diagonal(problem, tol, ws), problem, ws), tol, ws);
+  return scaled_program(
+      problem, with_scaled_rows(scaled_by_diagonal(problem, tol, ws), problem, ws), tol, ws);
 }
 
 // The same program with its units multiplied by `factors`.
@@ -223,7 +228,8 @@ inline Program in_units(const Program& program, Vector factors, Workspace& ws) {
   const auto times = [&](Vector v, Vector by) {
     return v ? ws.vector(v.size, [&](int i) { return v.pack(i) * by.pack(i); }) : v;
   };
-  const Vector inverse = ws.vector(factors.size, [&](int c) { return reciprocal(factors.pack(c)); });
+  const Vector inverse =
+      ws.vector(factors.size, [&](int c) { return reciprocal(factors.pack(c)); });
   const Matrices& old = program.matrices;
   return {.matrices = {.n = old.n,
                        .rows = old.rows,
@@ -242,7 +248,8 @@ inline Program in_units(const Program& program, Vector factors, Workspace& ws) {
 
 inline Program in_callers_units(const Program& program, Workspace& ws) {
   const Vector unit = program.matrices.unit;
-  return in_units(program, ws.vector(unit.size, [&](int c) { return reciprocal(unit.pack(c)); }), ws);
+  return in_units(program, ws.vector(unit.size, [&](int c) { return reciprocal(unit.pack(c)); }),
+                  ws);
 }
 
 }  // namespace wolfe

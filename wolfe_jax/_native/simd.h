@@ -68,14 +68,16 @@ inline Pack load(const double* from, int count) {
 }
 
 // to[i] = from[i] + plus, between unpadded arrays of floats or doubles.
-template <class From, class To> void convert(const From* from, size_t count, To* to, double plus = 0) {
+template <class From, class To>
+void convert(const From* from, size_t count, To* to, double plus = 0) {
   using Read [[gnu::vector_size(sizeof(From) * lanes)]] = From;
   using Written [[gnu::vector_size(sizeof(To) * lanes)]] = To;
   size_t i = 0;
   for (; i + lanes <= count; i += lanes) {
     Read given;
     std::memcpy(&given, from + i, sizeof given);
-    const Written result = __builtin_convertvector(__builtin_convertvector(given, Pack) + plus, Written);
+    const Written result =
+        __builtin_convertvector(__builtin_convertvector(given, Pack) + plus, Written);
     std::memcpy(to + i, &result, sizeof result);
   }
   for (; i < count; ++i) to[i] = static_cast<To>(from[i] + plus);
@@ -86,7 +88,8 @@ inline Pack to_single(Pack a) {
   return __builtin_convertvector(__builtin_convertvector(a, Singles), Pack);
 }
 
-// One step of a transposition: alternate runs of `run` lanes from `a` and `b`, the even or odd ones.
+// One step of a transposition: alternate runs of `run` lanes from `a` and `b`, the even or odd
+// ones.
 template <int run, bool odd, int... lane>
 Pack interleave(Pack a, Pack b, std::integer_sequence<int, lane...> /*lanes*/) {
 #ifdef __clang__
@@ -172,7 +175,7 @@ template <class Function> Best best(int size, Function pack) {
 // The power of two at or below `size`; one where that is zero or out of range.
 inline Pack power_of_two(Pack size) {
   const Pack rounded = from_bits(bits(size) & -(int64_t{1} << 52));
-  return (rounded > 0) & (rounded < 0x1p1022) ? rounded : splat(1);
+  return ((rounded > 0) & (rounded < 0x1p1022)) ? rounded : splat(1);
 }
 
 inline double power_of_two(double size) { return power_of_two(splat(size))[0]; }

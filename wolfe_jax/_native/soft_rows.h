@@ -1,8 +1,8 @@
 // Soft rows in the two kinds that the methods know: with a linear penalty, or with a quadratic one.
 //
 // A row with both counts twice, and the multipliers of its copies add up. A quadratic row whose
-// sides are crossed can violate both at once, so its lower side moves to one more copy. For a linear
-// one, swapping them changes the cost by a constant.
+// sides are crossed can violate both at once, so its lower side moves to one more copy. For a
+// linear one, swapping them changes the cost by a constant.
 #pragma once
 
 #include "answer.h"
@@ -51,7 +51,8 @@ class SoftRows {
       }
       State& state = answer.basis[c];
       if (!has_both_) state = static_cast<State>(state + stretched);
-      if (has_both_ && given.penalty[c] == 0 && !given.is_hard(c)) state = static_cast<State>(2 * stretched);
+      if (has_both_ && given.penalty[c] == 0 && !given.is_hard(c))
+        state = static_cast<State>(2 * stretched);
     }
   }
 

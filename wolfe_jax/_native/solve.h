@@ -1,4 +1,5 @@
-// One problem from start to finish: the dual method, and the fallback for what that leaves unsolved.
+// One problem from start to finish: the dual method, and the fallback for what that leaves
+// unsolved.
 #pragma once
 
 #include "dual_stage.h"
@@ -33,8 +34,8 @@ inline void solve_program(const Problem& problem, const Program& program, Setup&
 }
 
 // `setup` is that of the expanded problem. The answer may be longer than the one that was given.
-inline Answer solve(const SoftRows& soft_rows, Setup& setup, const Options& options, const Tolerances& tol,
-             Workspace& ws) {
+inline Answer solve(const SoftRows& soft_rows, Setup& setup, const Options& options,
+                    const Tolerances& tol, Workspace& ws) {
   const Problem& problem = soft_rows.expanded;
   Answer answer(problem, ws);
   if (!setup.scaled.finite || !has_valid_vectors(soft_rows.given)) {

@@ -1,11 +1,11 @@
 // The tableau of the KKT conditions, and the pivots that change its basis.
 //
-// It is the symmetric matrix [[P, C'], [C, -compliance]] under the sweep operator, and maps a change
-// of inputs to the change of outputs (see problem.h), with each output multiplier negated. It has a
-// position for each variable, and slots that rows occupy while they are active. At most n hard rows
-// can be, so its size does not grow with the rows of a tall problem. Among active constraints it is
-// positive semidefinite, and among the others negative semidefinite, so a constraint with no
-// curvature, a zero on the diagonal, moves only constraints of the other kind.
+// It is the symmetric matrix [[P, C'], [C, -compliance]] under the sweep operator, and maps a
+// change of inputs to the change of outputs (see problem.h), with each output multiplier negated.
+// It has a position for each variable, and slots that rows occupy while they are active. At most n
+// hard rows can be, so its size does not grow with the rows of a tall problem. Among active
+// constraints it is positive semidefinite, and among the others negative semidefinite, so a
+// constraint with no curvature, a zero on the diagonal, moves only constraints of the other kind.
 //
 // A compliant row that finds no slot is active all the same: it has been folded into the cost, and
 // its multiplier follows from x.
@@ -29,9 +29,9 @@ struct Column {
 class Tableau {
  public:
   Basis basis;
-  Vector is_free;     // for each position: 1 for an inactive variable, else 0
-  Span<int> members;  // for each slot: its row's constraint, or none
-  int size;           // the positions in use, padded
+  Vector is_free;       // for each position: 1 for an inactive variable, else 0
+  Span<int> members;    // for each slot: its row's constraint, or none
+  int size;             // the positions in use, padded
   int compliant_slots;  // that such rows may still take
   int folded = 0;       // the number of active rows without a slot
 
@@ -72,7 +72,9 @@ class Tableau {
     return is_active(basis[constraint]) ? slot_with(constraint, size) : none;
   }
 
-  [[nodiscard]] bool is_folded(int c) const { return is_active(basis[c]) && position_of(c) == none; }
+  [[nodiscard]] bool is_folded(int c) const {
+    return is_active(basis[c]) && position_of(c) == none;
+  }
 
   // out = T v, for a `v` over the first positions.
   void times(Vector v, Vector out) {
@@ -82,8 +84,9 @@ class Tableau {
       rows_[used] = p;
       used += weights_[used] != 0 ? 1 : 0;
     }
-    combine(out.first(base_.columns), [](int) { return Pack{}; }, used, weights_.data,
-            [base = base_, rows = rows_](int i) { return base[rows[i]]; });
+    combine(
+        out.first(base_.columns), [](int) { return Pack{}; }, used, weights_.data,
+        [base = base_, rows = rows_](int i) { return base[rows[i]]; });
     multiply(dots_, vectors_, v);
     add_pivots(out, [&](int p) {
       const Pack own = p < v.size ? extra_.pack(p) * v.pack(p) : Pack{};
@@ -284,7 +287,8 @@ class Tableau {
   }
 
   int take_slot(int c) {
-    const int position = is_compliant(c) && compliant_slots == 0 ? none : slot_with(none, capacity());
+    const int position =
+        is_compliant(c) && compliant_slots == 0 ? none : slot_with(none, capacity());
     if (position == none) {
       ++folded;
       return none;

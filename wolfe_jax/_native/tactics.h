@@ -16,7 +16,8 @@ struct Tactic {
   [[nodiscard]] Tolerances tolerances(const Program& program, double shift, Tolerances tol) const {
     // Without curvature an error in a multiplier moves nothing further than a neighbouring vertex.
     bool is_curved = static_cast<bool>(program.compliance);
-    for (int j = 0; j < program.matrices.n; ++j) is_curved = is_curved || program.matrices.P[j][j] != 0;
+    for (int j = 0; j < program.matrices.n; ++j)
+      is_curved = is_curved || program.matrices.P[j][j] != 0;
     tol.exacting = exacting;
     tol.multiplier = !is_curved ? min(tol.check / 10, max(linear_multiplier, tol.eps))
                      : exacting ? round_off / 4
@@ -25,7 +26,9 @@ struct Tactic {
     tol.curvature = daring ? epsilon : exacting ? round_off : tol.noise;
     tol.rounded_ray = max(tol.noise, tol.single ? 0 : 8 * shift);
     const bool is_fit = exacting && program.compliance;
-    tol.pivot = fine ? finest_pivot : is_fit ? max(finest_pivot, 2 * tol.eps) : max(least_pivot, tol.pivot / 10);
+    tol.pivot = fine     ? finest_pivot
+                : is_fit ? max(finest_pivot, 2 * tol.eps)
+                         : max(least_pivot, tol.pivot / 10);
     tol.cost_floor = exacting ? 0 : finest_pivot / tol.check;
     tol.origin_floor = exacting ? 0 : tol.noise;
     tol.rounding_of_x = tol.single && exacting ? 2 * tol.noise : 0;

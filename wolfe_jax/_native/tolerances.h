@@ -9,11 +9,11 @@ namespace wolfe {
 
 // Of the arithmetic.
 constexpr double epsilon = 0x1p-52;
-constexpr double round_off = 16 * epsilon;             // in a short sum
-constexpr double elimination_error = 16 * round_off;   // in a sum that should be zero
-constexpr double least_curvature = 1e-10;              // below it the dual method sees none
-constexpr double least_pivot = 1e-11;                  // as a share of its column
-constexpr double harmless_indefiniteness = 1e-11;      // that the long form needs no shift for
+constexpr double round_off = 16 * epsilon;            // in a short sum
+constexpr double elimination_error = 16 * round_off;  // in a sum that should be zero
+constexpr double least_curvature = 1e-10;             // below it the dual method sees none
+constexpr double least_pivot = 1e-11;                 // as a share of its column
+constexpr double harmless_indefiniteness = 1e-11;     // that the long form needs no shift for
 constexpr double finest_pivot = 1e-13;  // where the long form must trust all that is not round-off
 constexpr double linear_multiplier = 1e-10;  // the error in one that a linear program may keep
 
@@ -27,11 +27,11 @@ constexpr double no_side = 1e20, real_side = 1e10;
 constexpr double side_allowance = 100;
 
 struct Tolerances {
-  bool single;    // whether the data are float32
+  bool single;         // whether the data are float32
   bool rounds_answer;  // whether the answer is to be rounded to float32
-  double eps;     // of the data
-  double noise;   // the round-off in a short sum of the data
-  double residue; // what an elimination leaves of a sum of the data that should be zero
+  double eps;          // of the data
+  double noise;        // the round-off in a short sum of the data
+  double residue;      // what an elimination leaves of a sum of the data that should be zero
 
   // The final check allows a residual this share of the terms that it sums.
   double check;
@@ -98,7 +98,7 @@ inline Tolerances tolerances(bool single, double check) {
   if (check == 0) check = single ? 1e-5 : 1e-9;
   const double noise = single ? 4 * 0x1p-23 : round_off;
   return {.single = single,
-.rounds_answer = single,
+          .rounds_answer = single,
           .eps = single ? 0x1p-23 : epsilon,
           .noise = noise,
           .residue = single ? noise : elimination_error,

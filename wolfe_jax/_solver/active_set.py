@@ -105,7 +105,9 @@ def _classified(
     # The basis has the sides of a crossed row swapped.
     at_kink = ~is_spring & is_active(code)
     outside = sign(jnp.where(is_spring, values - jnp.clip(values, upper, lower), code))
-    of_crossed = jnp.where(at_kink, -outside, jnp.where(outside == 0, BEYOND_BOTH, BEYOND * outside))
+    of_crossed = jnp.where(
+        at_kink, -outside, jnp.where(outside == 0, BEYOND_BOTH, BEYOND * outside)
+    )
     is_tight = jnp.where(crossed, at_kink, is_tight) & ((penalty == jnp.inf) | (not implicit_only))
     tight = Tight(
         side=jnp.where(is_tight, jnp.where(crossed, of_crossed, side), 0),

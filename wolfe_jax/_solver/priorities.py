@@ -106,7 +106,9 @@ def _stage(hierarchy: Hierarchy, so_far: Progress, level: Array, has_bounds: boo
     values, terms = hierarchy.values(so_far.x)
     excess = jnp.where(is_own | ((levels == 0) & (level == 1)), so_far.sides.excess(values), 0)
     gap = largest(jnp.where(excess > tolerances(values.dtype).residue * terms, excess, 0))
-    reach = jnp.where(largest(so_far.x) > 0, largest(so_far.x), 1 / largest(hierarchy.rows.unit[:n]))
+    reach = jnp.where(
+        largest(so_far.x) > 0, largest(so_far.x), 1 / largest(hierarchy.rows.unit[:n])
+    )
     scale = power_of_two(jnp.where(is_last, reach, gap))
 
     # Only the first level can find the hard constraints at odds, even an empty one.
@@ -154,7 +156,9 @@ def _stage(hierarchy: Hierarchy, so_far: Progress, level: Array, has_bounds: boo
         status=jnp.where(is_lost, INACCURATE, found.status),
         iterations=so_far.iterations + found.iterations,
         w=jnp.where(is_last & ~jnp.isnan(w), w / scale, 0),
-        basis=jnp.where(is_last, of_constraints(found.basis[:n], found.basis[n:]), 0).astype(jnp.int32),
+        basis=jnp.where(is_last, of_constraints(found.basis[:n], found.basis[n:]), 0).astype(
+            jnp.int32
+        ),
         certificate=answer.normalized(ray + farkas),
     )
 

@@ -26,7 +26,10 @@ def restricted(problem: Problem, x: Array, Z: Array, tol: Tolerances) -> Arrays:
     if problem.P is not None:
         P = jnp.where(jnp.isfinite(problem.P), problem.P / 2, 0)
         P += P.T
-        gradient, gradient_terms = gradient + dot(P, x), gradient_terms + dot(jnp.abs(P), jnp.abs(x))
+        gradient, gradient_terms = (
+            gradient + dot(P, x),
+            gradient_terms + dot(jnp.abs(P), jnp.abs(x)),
+        )
         reduced = dot(dot(Z, P), Z.T)
         is_curved = diagonal(reduced) > tol.residue * (dot(sizes, jnp.abs(P)) * sizes).sum(1)
         reduced = jnp.where(is_curved & is_curved[:, None], reduced, 0)

@@ -74,6 +74,16 @@ class Tolerances(NamedTuple):
         return 300 * self.check
 
     @property
+    def significant(self) -> float:
+        """A multiplier or a violation of this share of its terms is not round-off."""
+        return (10 if self.single else 100) * self.check
+
+    @property
+    def dependence(self) -> float:
+        """A ranked row that others span to this share of its terms depends on them."""
+        return 4e-6 if self.single else 1e-11
+
+    @property
     def clear_proof(self) -> float:
         """A proof of infeasibility by the dual method must hold by this share of its terms."""
         return max(10 * self.check, self.stale)
