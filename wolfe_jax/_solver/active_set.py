@@ -51,7 +51,7 @@ def find(arrays: Arrays, job: FindActiveSet) -> Array:
     roles, tight = _classified(problem, basis, values, allowed, arrays.w, job.implicit_only)
 
     def with_implicit_equalities() -> Array:
-        start = coordinates.of_variables(in_precision(matrices, widest_float()), tol)
+        start = in_precision(coordinates.of_variables(matrices, tol), widest_float())
         is_pinned = (tight.side != 0) & (_facings(start, tight, tol) == 0)
         is_equality = problem.lower == problem.upper
         first, second = (tight.in_basis, is_equality)[:: -1 if job.implicit_only else 1]
