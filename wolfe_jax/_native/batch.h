@@ -40,17 +40,28 @@ class Item {
     return problem;
   }
 
+  // Asks for the beginning of each array, while the problem before is being solved.
+  void prefetch() const {
+    constexpr size_t line = 64, most_bytes = 4096;
+    for (int name = 0; name <= static_cast<int>(Name::h); ++name) {
+      const Operand& own = call_.operands[name];
+      for (size_t i = 0; own.count == call_.count && i < min(own.bytes, most_bytes); i += line) {
+        __builtin_prefetch(own.data + index_ * own.bytes + i);
+      }
+    }
+  }
+
   // Zeros if it is absent.
   Vector vector(Name name, int size, Workspace& ws) const {
     const Vector result = ws.zeros(size);
-    read(name, 0, size, result.data);
+    read(name, 0, result, 0, size);
     return result;
   }
 
   Vector per_constraint(Name name, Workspace& ws) const {
     const Vector result = ws.zeros(constraints());
-    read(name, 0, call_.n, result.data);
-    read(name, call_.n, all_rows(), result.data + first_row());
+    read(name, 0, result, 0, call_.n);
+    read(name, call_.n, result, first_row(), all_rows());
     return result;
   }
 
@@ -68,17 +79,17 @@ class Item {
     const double objective = infeasible  ? infinity
                              : unbounded ? -infinity
                                          : answer.objective + blank;
-    write_reals(0, answer.x.data, call_.n, blank);
-    write_reals(1, &objective, 1);
+    write_variables(0, answer.x, blank);
+    store(1, index_, objective);
     write_multipliers(2, answer.w, blank);
     write_integer(5, static_cast<int32_t>(answer.status));
     write_integer(6, int32_t{answer.iterations});
-    write_reals(7, &answer.primal_residual, 1, blank);
-    write_reals(8, &answer.dual_residual, 1, blank);
+    store(7, index_, answer.primal_residual + blank);
+    store(8, index_, answer.dual_residual + blank);
     write_codes(9, answer.basis);
     // The certificate is zero but for these two, and `w` is of no more use.
     fill(answer.w, 0);
-    write_reals(10, (unbounded ? answer.certificate : answer.w).data, call_.n);
+    write_variables(10, unbounded ? answer.certificate : answer.w, 0);
     write_multipliers(11, infeasible ? answer.certificate : answer.w, 0);
   }
 
@@ -88,8 +99,8 @@ class Item {
     if (path.count == 0) fill(path.x[0], path.t[0] = 0);
     for (int64_t i = 0; i < call_.breakpoints; ++i) {
       const int from = clip(path.count - 1, 0, static_cast<int>(i));
-      store(0, index_ * call_.breakpoints + i, &path.t[from], 1, blank);
-      store(1, (index_ * call_.breakpoints + i) * call_.n, path.x[from].data, call_.n, blank);
+      store(0, index_ * call_.breakpoints + i, path.t[from] + blank);
+      store(1, (index_ * call_.breakpoints + i) * call_.n, path.x[from], 0, call_.n, blank);
     }
     write_integer(2, int32_t{path.count});
     write_integer(3, static_cast<int32_t>(path.status));
@@ -97,9 +108,9 @@ class Item {
 
   void write(Point point) const {
     const int64_t start = index_ * (call_.n + all_rows());
-    write_reals(0, point.x.data, call_.n);
-    store(1, start, point.w.data, call_.n, 0);
-    store(1, start + call_.n, point.w.data + first_row(), all_rows(), 0);
+    write_variables(0, point.x, 0);
+    store(1, start, point.w, 0, call_.n, 0);
+    store(1, start + call_.n, point.w, first_row(), all_rows(), 0);
   }
 
  private:
@@ -126,26 +137,28 @@ class Item {
     return own.data + index * own.bytes;
   }
 
-  void read(Name name, ptrdiff_t start, int count, double* out) const {
+  // Entries of an array, from the one at `first` on, into those of `out` from `start` on.
+  void read(Name name, ptrdiff_t first, Vector out, int start, int count) const {
     const std::byte* data = find(name);
     if (data == nullptr) return;
-    if (call_.single) return convert(reinterpret_cast<const float*>(data) + start, count, out);
-    convert(reinterpret_cast<const double*>(data) + start, count, out);
+    if (call_.single)
+      return wolfe::read(reinterpret_cast<const float*>(data) + first, out, start, count);
+    wolfe::read(reinterpret_cast<const double*>(data) + first, out, start, count);
   }
 
   Vector of_rows(Name name, Workspace& ws) const {
     if (find(name) == nullptr) return {};
     const Vector result = ws.filled(constraints(), infinity);
-    read(name, 0, call_.rows, result.data + first_row() + call_.equalities);
+    read(name, 0, result, first_row() + call_.equalities, call_.rows);
     return result;
   }
 
   Vector sides(Name of_variables, Name of_G, double absent, Workspace& ws) const {
     const Vector result = ws.filled(constraints(), absent);
     const int first_of_G = first_row() + call_.equalities;
-    read(of_variables, 0, call_.n, result.data);
-    read(Name::b, 0, call_.equalities, result.data + first_row());
-    read(of_G, 0, call_.rows, result.data + first_of_G);
+    read(of_variables, 0, result, 0, call_.n);
+    read(Name::b, 0, result, first_row(), call_.equalities);
+    read(of_G, 0, result, first_of_G, call_.rows);
     if (!any(result.size, [&](int c) {
           return (abs(result.pack(c)) >= no_side) & (result.pack(c) != absent);
         })) {
@@ -154,7 +167,7 @@ class Item {
     const Vector row = ws.zeros(call_.n);
     for (int c = 0; c < first_of_G + call_.rows; ++c) {
       if (!(abs(result[c]) >= no_side) || (c >= first_row() && c < first_of_G)) continue;
-      if (c >= first_of_G) read(Name::G, ptrdiff_t{c - first_of_G} * call_.n, call_.n, row.data);
+      if (c >= first_of_G) read(Name::G, ptrdiff_t{c - first_of_G} * call_.n, row, 0, call_.n);
       if (abs(result[c]) / real_side > largest(row)) result[c] = absent;
     }
     return result;
@@ -164,21 +177,31 @@ class Item {
     return reinterpret_cast<T*>(call_.results[result]) + index_ * count;
   }
 
-  void store(int result, int64_t start, const double* from, int count, double plus) const {
+  // Entries of `from`, from the one at `start` on, into a result from the one at `first` on.
+  void store(int result, int64_t first, Vector from, int start, int count, double plus) const {
+    std::byte* data = call_.results[result];
     if (call_.single)
-      return convert(from, count, reinterpret_cast<float*>(call_.results[result]) + start, plus);
-    convert(from, count, reinterpret_cast<double*>(call_.results[result]) + start, plus);
+      return wolfe::write(reinterpret_cast<float*>(data) + first, from, start, count, plus);
+    wolfe::write(reinterpret_cast<double*>(data) + first, from, start, count, plus);
   }
 
-  void write_reals(int result, const double* from, int count, double plus = 0) const {
-    store(result, index_ * count, from, count, plus);
+  void store(int result, int64_t place, double value) const {
+    if (call_.single) {
+      reinterpret_cast<float*>(call_.results[result])[place] = static_cast<float>(value);
+    } else {
+      reinterpret_cast<double*>(call_.results[result])[place] = value;
+    }
+  }
+
+  void write_variables(int result, Vector x, double plus) const {
+    store(result, index_ * call_.n, x, 0, call_.n, plus);
   }
 
   // As y, z and z_box.
   void write_multipliers(int first, Vector w, double plus) const {
-    write_reals(first, w.data + first_row(), call_.equalities, plus);
-    write_reals(first + 1, w.data + first_row() + call_.equalities, call_.rows, plus);
-    write_reals(first + 2, w.data, call_.n, plus);
+    store(first, index_ * call_.equalities, w, first_row(), call_.equalities, plus);
+    store(first + 1, index_ * call_.rows, w, first_row() + call_.equalities, call_.rows, plus);
+    write_variables(first + 2, w, plus);
   }
 };
 

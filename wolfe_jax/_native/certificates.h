@@ -26,7 +26,8 @@ inline bool proves_infeasible(const Program& program, Vector w, Vector x, bool c
   assign(w, [&](int c) {
     return c < x.size ? Pack{} : where((abs(side(c)) < infinity) & program.hard(c), w.pack(c));
   });
-  const Vector force = program.matrices.forces(w, ws), terms = program.matrices.force_terms(w, ws);
+  const Measured forces = program.matrices.measured_forces(w, ws);
+  const Vector force = forces.value, terms = forces.terms;
   const Vector near = nearby(program, x, ws);
   const double share = close_calls ? tol.noise : tol.clear_proof, one = program.one();
   const double doubt = sum(x.size, [&](int j) {

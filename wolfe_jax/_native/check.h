@@ -74,7 +74,7 @@ inline Vector round_off_of_soft_rows(const Program& program, Vector w, Vector te
     const Vector counted = ws.vector(w.size, [&](int c) {
       return where((w.pack(c) != 0) & (all_met ? ~Mask{} : compliance.pack(c) > 0), terms.pack(c));
     });
-    pull = program.matrices.force_terms(counted, ws);
+    pull = program.matrices.measured_forces(counted, ws).terms;
   }
   const double factor = softest > 0 ? epsilon / tol.check / softest : 0;
   assign(pull, [&](int j) { return factor * min(pull.pack(j), splat(reach)); });
@@ -129,7 +129,7 @@ inline Residuals measure(const Program& program, Point point, Vector cost_terms,
     for (int j = 0; j < matrices.n; ++j) own.terms[j] += std::sqrt(cost * matrices.P[j][j]);
   }
 
-  const Measured gradient = {.value = matrices.forces(w, ws), .terms = matrices.force_terms(w, ws)};
+  const Measured gradient = matrices.measured_forces(w, ws);
   for (int j = 0; j < x.size; j += lanes) {
     gradient.value.pack(j) += own.value.pack(j);
     gradient.terms.pack(j) += own.terms.pack(j);

@@ -8,6 +8,7 @@
 #include <optional>
 
 #include "convexity.h"
+#include "elimination.h"
 #include "tableau.h"
 
 namespace wolfe {
@@ -38,28 +39,53 @@ struct CostSetup {
 };
 
 // Sweeps down the diagonal of P, taking every pivot above `least`.
-inline void free_variables(const Matrices& matrices, double least, Crash& crash, Workspace& ws) {
-  const Scope scope(ws);
+inline void sweep_in_place(const Matrices& matrices, double least, Crash& crash, Workspace& ws) {
+  for (int j = 0; j < crash.base.rows; ++j) copy(matrices.P[j], crash.base[j]);
+  Elimination work(crash.base.corner(matrices.n, crash.base.columns), ws);
+  fill(work.waiting, 1);
+  for (int j = 0; j < matrices.n; ++j) {
+    if (!(work.T[j][j] > least)) continue;
+    if (crash.uncoupled[j] == 0) {
+      work.sweep(j, 1);
+    } else {
+      put(work.T[j], j, -1 / work.T[j][j]);
+      put(work.waiting, j, 0);
+    }
+  }
+  assign(crash.is_free, [&](int j) { return 1 - work.waiting.pack(j); });
+}
+
+// The same in product form, which passes over a large matrix only once for many pivots.
+inline void sweep_in_blocks(const Matrices& matrices, double least, Crash& crash, Workspace& ws) {
   Tableau tableau(matrices, {}, matrices.P, crash.base, ws);
   const Vector entries = ws.vector(matrices.n);
-  int freed = 0;
-  fill(crash.uncoupled, 0);
   for (int j = 0; j < matrices.n; ++j) {
-    const Vector row = matrices.P[j];
-    if (!(row[j] > least)) continue;
-    if (all(row.size, [&](int i) { return (row.pack(i) == 0) | (indices(i) == j); })) {
-      tableau.pivot_uncoupled(j, row[j], inactive);
-      put(crash.uncoupled, j, 1);
-    } else {
-      const Column column = tableau.column(j, entries);
-      if (!(column.curvature > least)) continue;
+    if (crash.uncoupled[j] > 0) {
+      tableau.pivot_uncoupled(j, matrices.P[j][j], inactive);
+    } else if (const Column column = tableau.column(j, entries); column.curvature > least) {
       tableau.pivot(column, inactive);
     }
-    ++freed;
   }
   tableau.refresh_base();
   copy(tableau.is_free, crash.is_free);
-  crash.all_free = freed == matrices.n;
+}
+
+inline void free_variables(const Matrices& matrices, double least, Crash& crash, Workspace& ws) {
+  constexpr int most_in_cache = 48;
+  const Scope scope(ws);
+  const Matrix P = matrices.P;
+  // P is symmetric, so the columns that have no other entry are the rows that have none.
+  assign(crash.uncoupled, [&](int j) {
+    Pack own{};
+    Mask coupled{};
+    for (int i = 0; i < matrices.n; ++i) {
+      own += where(indices(j) == i, P[i].pack(j));
+      coupled |= (indices(j) != i) & (P[i].pack(j) != 0);
+    }
+    return where(~coupled & (own > least), splat(1));
+  });
+  (matrices.n <= most_in_cache ? sweep_in_place : sweep_in_blocks)(matrices, least, crash, ws);
+  crash.all_free = dot(crash.is_free, crash.is_free) == matrices.n;
 }
 
 inline double amplification(const Matrices& matrices, const Crash& crash, const Tolerances& tol) {

@@ -77,6 +77,9 @@ bool describe_sizes(const Buffers& buffers, Call& call) {
   if (call.n < 1 || std::min({call.equalities, call.rows, call.fit_rows}) < 0 ||
       call.axes > most_axes)
     return false;
+  if (int64_t{call.n} * std::max({call.n, call.equalities, call.rows, call.fit_rows}) >
+      largest_size)
+    return false;
   call.count = 1;
   for (int axis = 0; axis < call.axes; ++axis) {  // from the last
     call.shape[axis] = 1;

@@ -106,8 +106,10 @@ bool run(const Call& call, Range (*next)(void*), void* cursor) noexcept {
     Loan loan(first.cost(), first.rows());
     Worker worker(call, loan.memory());
     for (; range.begin < range.end; range = next(cursor)) {
-      for (int64_t index = range.begin; index < range.end; ++index)
+      for (int64_t index = range.begin; index < range.end; ++index) {
+        if (index + 1 < range.end) Item(call, index + 1).prefetch();
         worker.work_on(Item(call, index));
+      }
     }
     loan.give_back();
     return true;

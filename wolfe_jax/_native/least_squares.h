@@ -44,7 +44,7 @@ inline Problem with_fit_as_rows(const Problem& problem, Workspace& ws) {
   const int n = problem.n, own = problem.rows(), first = problem.first_row() + own;
   double* rows = ws.take<double>(static_cast<size_t>(own + fit.R.rows) * n);
   for (int i = 0; i < own + fit.R.rows; ++i) {
-    std::copy_n(i < own ? problem.row(i) : fit.R[i - own].data, n, rows + ptrdiff_t{i} * n);
+    std::copy_n(i < own ? problem.all_rows()[i] : fit.R[i - own].data, n, rows + ptrdiff_t{i} * n);
   }
   Problem result = {.n = n, .G = {.data = rows, .rows = own + fit.R.rows}, .q = problem.q};
   const auto extended = [&](Vector given, double absent) {

@@ -21,7 +21,8 @@ inline Basis equalities_of(const Program& program, Workspace& ws) {
 inline Solved check_solve(const Program& program, Basis basis, Point point, const Tolerances& tol,
                           Workspace& ws) {
   const Matrices& matrices = program.matrices;
-  const Vector gradient = matrices.forces(point.w, ws), terms = matrices.force_terms(point.w, ws);
+  const Measured forces = matrices.measured_forces(point.w, ws);
+  const Vector gradient = forces.value, terms = forces.terms;
   const Vector bend = ws.vector(matrices.n), values = values_at(program, point, ws);
   combine(bend, matrices.curvature(), point.x);
   assign(gradient, [&](int j) { return gradient.pack(j) + bend.pack(j) + program.q.pack(j); });

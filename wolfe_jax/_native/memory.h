@@ -121,9 +121,10 @@ class Memory {
         }
         matrices[i] = {.data = reinterpret_cast<const double*>(own.data[i]), .rows = from.rows[i]};
         if (!from.single) continue;
-        double* wide = ws.take<double>(from.entries(i));
-        convert(reinterpret_cast<const float*>(from.data[i]), from.entries(i), wide);
-        matrices[i].data = wide;
+        const auto* narrow = reinterpret_cast<const float*>(from.data[i]);
+        const auto count = static_cast<int>(from.entries(i));
+        matrices[i].data =
+            ws.vector(count, [&](int j) { return wolfe::load(narrow + j, count - j); }).data;
       }
       source = from;
       if (remember) copy = own;

@@ -24,6 +24,10 @@ class Separation {
     weights_ = ws.zeros(most, implied.size);
     if (most == 0) return;
     matrices.Ct = rescaled(matrices.Ct, {}, ws.filled(matrices.Ct.columns, 1), ws);
+    double* const rows = ws.take<double>(static_cast<size_t>(matrices.rows) * n);
+    for (int i = 0; i < matrices.rows; ++i)
+      std::copy_n(matrices.given[i], n, rows + ptrdiff_t{i} * n);
+    matrices.given = {.A = {}, .G = {.data = rows, .rows = matrices.rows}, .n = n};
 
     const Scope scope(ws);
     const Matrix vectors = ws.matrix(most, n);
@@ -60,7 +64,10 @@ class Separation {
       assign(mix, [&](int j) { return mix.pack(j) / size; });
       if (sine < nearly_dependent) {
         replaced_[count] = c;
-        for (int j = 0; j < n; ++j) matrices.Ct[j][c - first_row] = rest[j];
+        for (int j = 0; j < n; ++j) {
+          matrices.Ct[j][c - first_row] = rest[j];
+          rows[ptrdiff_t{c - first_row} * n + j] = rest[j] * matrices.unit[c] / matrices.unit[j];
+        }
       }
       ++count;
     }

@@ -50,8 +50,19 @@ enum class Status : int8_t {
 struct Dense {
   const double* data = nullptr;
   int rows = 0;
+};
 
-  bool operator==(const Dense&) const = default;
+// The rows of A, then those of G, again and again.
+struct Rows {
+  Dense A, G;
+  int n = 0;
+
+  const double* operator[](int i) const {
+    if (i < A.rows) return A.data + static_cast<ptrdiff_t>(i) * n;
+    i -= A.rows;
+    while (i >= G.rows) i -= G.rows;
+    return G.data + static_cast<ptrdiff_t>(i) * n;
+  }
 };
 
 struct Problem {
@@ -76,12 +87,7 @@ struct Problem {
     return {.n = n, .A = A, .G = G, .q = ws.zeros(n), .lower = lower, .upper = upper};
   }
 
-  [[nodiscard]] const double* row(int i) const {
-    if (i < A.rows) return A.data + static_cast<ptrdiff_t>(i) * n;
-    i -= A.rows;
-    while (i >= G.rows) i -= G.rows;
-    return G.data + static_cast<ptrdiff_t>(i) * n;
-  }
+  [[nodiscard]] Rows all_rows() const { return {.A = A, .G = G, .n = n}; }
 };
 
 struct Options {

@@ -24,10 +24,21 @@ void combine(Vector out, Initial initial, int count, const double* weights, Row 
   in_blocks<8>(out.size, [&](auto packs, int start) {
     Pack total[packs];
     for (int j = 0; j < packs; ++j) total[j] = initial(start + j * lanes);
-    for (int i = 0; i < count; ++i) {
+    const auto add = [&](Pack* sums, int i) {
       const Vector from = row(i).from(start);
-      for (int j = 0; j < packs; ++j) total[j] += weights[i] * from.pack(j * lanes);
+      for (int j = 0; j < packs; ++j) sums[j] += weights[i] * from.pack(j * lanes);
+    };
+    int i = 0;
+    // A few sums would each wait for their last term, so the odd rows get sums of their own.
+    if constexpr (packs <= 4) {
+      Pack odd[packs] = {};
+      for (; i + 1 < count; i += 2) {
+        add(total, i);
+        add(odd, i + 1);
+      }
+      for (int j = 0; j < packs; ++j) total[j] += odd[j];
     }
+    for (; i < count; ++i) add(total, i);
     for (int j = 0; j < packs; ++j) out.pack(start + j * lanes) = total[j];
   });
 }
@@ -35,6 +46,19 @@ void combine(Vector out, Initial initial, int count, const double* weights, Row 
 // out = M' weights.
 inline void combine(Vector out, const Matrix& M, Vector weights) {
   combine(out, [](int) { return Pack{}; }, M.rows, weights.data, [M](int i) { return M[i]; });
+}
+
+// The same, for weights of which many may be zero.
+inline void combine_sparse(Vector out, const Matrix& M, Vector weights) {
+  in_blocks<8>(out.size, [&](auto packs, int start) {
+    Pack total[packs] = {};
+    for_each_set(
+        weights.size, [&](int i) { return weights.pack(i) != 0; },
+        [&](int i) {
+          for (int j = 0; j < packs; ++j) total[j] += weights[i] * M[i].pack(start + j * lanes);
+        });
+    for (int j = 0; j < packs; ++j) out.pack(start + j * lanes) = total[j];
+  });
 }
 
 // A product, and for each of its entries the sum of the magnitudes of its terms.

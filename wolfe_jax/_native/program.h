@@ -12,12 +12,18 @@ struct Matrices {
   Matrix P;               // symmetric, and padded both ways
   Matrix R;               // of a least-squares cost, from which P was formed
   Matrix Ct;              // n by rows
+  Rows given;             // the same rows one by one, in the caller's units
   Vector unit;            // the caller's value is r * unit, and multiplier w / unit
+  double one = 0;         // the least that a variable of 1 in the caller's units can be in ours
   bool balanced = false;  // whether the scaling is free of the caller's units
 
   [[nodiscard]] int first_row() const { return P.columns; }
   [[nodiscard]] int constraints() const { return unit.size; }
   [[nodiscard]] Matrix curvature() const { return P.corner(n, P.columns); }
+
+  void note_units() {
+    one = 1 / largest(n, [&](int j) { return where(indices(j) < n, unit.pack(j)); });
+  }
 
   // The value of every constraint. The first part of `values` is x, and must be there already.
   void complete(Vector values) const { combine(values.from(first_row()), Ct, values); }
@@ -38,28 +44,39 @@ struct Matrices {
     return result;
   }
 
-  // What multipliers add to the gradient: the transpose of `values`.
-  [[nodiscard]] Vector forces(Vector w, Workspace& ws) const {
-    const Vector result = ws.vector(n);
-    multiply(result, Ct, w.from(first_row()));
-    assign(result, [&](int j) { return result.pack(j) + w.pack(j); });
+  // What multipliers add to the gradient, which is the transpose of `values`, with its terms.
+  [[nodiscard]] Measured measured_forces(Vector w, Workspace& ws) const {
+    const Measured result = {.value = ws.vector(n), .terms = ws.vector(n)};
+    const Vector of_rows = w.from(first_row()), row_units = unit.from(first_row());
+    in_blocks<4>(first_row(), [&](auto packs, int start) {
+      Pack total[packs] = {}, terms[packs] = {};
+      for_each_set(
+          of_rows.size, [&](int i) { return (of_rows.pack(i) != 0) & (indices(i) < rows); },
+          [&](int i) {
+            const double* row = given[i] + start;
+            const Pack weight = of_rows[i] * reciprocal(splat(row_units[i]));
+            for (int j = 0; j < packs; ++j) {
+              const Pack term = weight * load(row + j * lanes, n - start - j * lanes);
+              total[j] += term;
+              terms[j] += abs(term);
+            }
+          });
+      for (int j = 0, at = start; j < packs; ++j, at += lanes) {
+        result.value.pack(at) = total[j] * unit.pack(at) + w.pack(at);
+        result.terms.pack(at) = terms[j] * unit.pack(at) + abs(w.pack(at));
+      }
+    });
     return result;
   }
 
-  [[nodiscard]] Vector force_terms(Vector w, Workspace& ws) const {
-    const Vector result = ws.vector(n);
-    multiply_magnitudes(result, Ct, w.from(first_row()));
-    assign(result, [&](int j) { return result.pack(j) + abs(w.pack(j)); });
-    return result;
+  [[nodiscard]] Vector forces(Vector w, Workspace& ws) const {
+    return measured_forces(w, ws).value;
   }
 
   void read_row(int constraint, Vector out) const {
-    const int column = constraint - first_row();
-    for (int j = 0; j < n; j += lanes) {
-      Pack entries;
-      for (int lane = 0; lane < lanes; ++lane) entries[lane] = Ct[min(j + lane, n - 1)][column];
-      out.pack(j) = where(indices(j) < n, entries);
-    }
+    const double* row = given[constraint - first_row()];
+    const Pack inverse = reciprocal(splat(unit[constraint]));
+    assign(out.first(n), [&](int j) { return load(row + j, n - j) * unit.pack(j) * inverse; });
   }
 };
 
@@ -124,11 +141,7 @@ struct Program {
     return result;
   }
 
-  // The least that a variable of 1 in the caller's units can be in ours.
-  [[nodiscard]] double one() const {
-    const auto unit = [&](int j) { return where(indices(j) < matrices.n, matrices.unit.pack(j)); };
-    return 1 / largest(q.size, unit);
-  }
+  [[nodiscard]] double one() const { return matrices.one; }
 
   // The size of the problem's finest detail: its smallest side, but at least `one`.
   [[nodiscard]] double smallest_side() const {

@@ -5,70 +5,13 @@
 // the form of compliant rows is as accurate as its condition number allows (Peters and Wilkinson).
 #pragma once
 
+#include "elimination.h"
 #include "tableau.h"
 
 namespace wolfe {
 
 struct Thresholds {
   double coupling, curvature;  // a smaller pivot leaves its constraint as it is
-};
-
-class Elimination {
- public:
-  Matrix T;
-  Vector waiting;  // for each position, 0 once it has been swept; else 1, or a row's root weight
-
-  Elimination(const Matrix& store, Workspace& ws)
-      : T(store),
-        waiting(ws.zeros(store.columns)),
-        columns_(ws.matrix(2, store.columns)),
-        scaled_(ws.matrix(2, store.columns)) {}
-
-  // A variable is freed with `side` 1, and a row added with -1.
-  void sweep(int p, double side) {
-    const double factor = -1 / T[p][p];
-    take_column(0, p, side, none);
-    assign(scaled_[0], [&](int i) { return factor * columns_[0].pack(i); });
-    update(1, p, p);
-  }
-
-  void sweep_pair(int row, int variable, double least_curvature) {
-    const double coupling = T[row][variable], of_row = max(-T[row][row], 0.0);
-    const double own = T[variable][variable];
-    const double of_variable = own > least_curvature || of_row == 0 ? own : 0;
-    const double inverse = 1 / (of_row * of_variable + coupling * coupling);
-    take_column(0, row, -1, variable);
-    take_column(1, variable, 1, row);
-    for (int i = 0; i < T.columns; i += lanes) {
-      const Pack u = columns_[0].pack(i), v = columns_[1].pack(i);
-      scaled_[0].pack(i) = (of_variable * u - coupling * v) * inverse;
-      scaled_[1].pack(i) = (-of_row * v - coupling * u) * inverse;
-    }
-    update(2, row, variable);
-  }
-
-  void clear(int p) const {
-    fill(T[p], 0);
-    for (int i = 0; i < T.rows; ++i) T[i][p] = 0;
-  }
-
- private:
-  Matrix columns_, scaled_;
-
-  void take_column(int j, int p, double own, int partner) {
-    assign(columns_[j], [&](int i) {
-      return indices(i) == p ? splat(own) : where(indices(i) != partner, T[p].pack(i));
-    });
-    waiting[p] = 0;
-  }
-
-  void update(int order, int p, int partner) {
-    clear(p);
-    if (partner != p) clear(partner);
-    add_products(
-        T, [T = T](int i, int j) { return T[i].pack(j); }, columns_.corner(order, T.columns),
-        scaled_);
-  }
 };
 
 // Sweeps the pairs of a variable and one of the chosen rows, in the order of their weighted

@@ -56,7 +56,7 @@ inline Matrix padded_copy(Dense from, int n, Workspace& ws) {
 
 inline Vector diagonal(const Matrix& M, Workspace& ws) {
   return ws.vector(M.columns, [&](int j) {
-    Pack entries;
+    Pack entries{};
     for (int lane = 0; lane < lanes; ++lane) entries[lane] = M[j + lane][j + lane];
     return entries;
   });
@@ -153,15 +153,17 @@ inline ScaledMatrices with_scaled_rows(const Cost& cost, const Problem& problem,
                        .P = cost.P,
                        .R = cost.R,
                        .Ct = ws.matrix(n, problem.rows()),
+                       .given = problem.all_rows(),
                        .unit = ws.vector(problem.constraints()),
                        .balanced = dot(cost.curved, cost.curved) == n};
   const Matrix Ct = matrices.Ct;
   const Vector columns = cost.unit, norms = ws.vector(problem.constraints());
-  transposed([&](int i) { return problem.row(i); }, matrices.rows, n,
+  transposed([rows = matrices.given](int i) { return rows[i]; }, matrices.rows, n,
              [&](int j, int i, Pack entries) { Ct[j].pack(i) = entries * columns[j]; });
   copy(columns, matrices.unit);
   if (!matrices.balanced) scale_flat_variables(cost, matrices, ws);
 
+  matrices.note_units();
   fill(norms.first(first_row), 1);
   Mask finite = ~Mask{};
   for (int i = 0; i < Ct.columns; i += lanes) {
@@ -231,19 +233,22 @@ inline Program in_units(const Program& program, Vector factors, Workspace& ws) {
   const Vector inverse =
       ws.vector(factors.size, [&](int c) { return reciprocal(factors.pack(c)); });
   const Matrices& old = program.matrices;
-  return {.matrices = {.n = old.n,
-                       .rows = old.rows,
-                       .P = rescaled(old.P, factors, factors, ws),
-                       .R = rescaled(old.R, {}, factors, ws),
-                       .Ct = rescaled(old.Ct, factors, inverse.from(old.first_row()), ws),
-                       .unit = times(old.unit, factors),
-                       .balanced = true},
-          .q = times(program.q, factors),
-          .s = program.s,
-          .lower = times(program.lower, inverse),
-          .upper = times(program.upper, inverse),
-          .penalty = times(program.penalty, factors),
-          .compliance = times(times(program.compliance, inverse), inverse)};
+  Program result = {.matrices = {.n = old.n,
+                                 .rows = old.rows,
+                                 .P = rescaled(old.P, factors, factors, ws),
+                                 .R = rescaled(old.R, {}, factors, ws),
+                                 .Ct = rescaled(old.Ct, factors, inverse.from(old.first_row()), ws),
+                                 .given = old.given,
+                                 .unit = times(old.unit, factors),
+                                 .balanced = true},
+                    .q = times(program.q, factors),
+                    .s = program.s,
+                    .lower = times(program.lower, inverse),
+                    .upper = times(program.upper, inverse),
+                    .penalty = times(program.penalty, factors),
+                    .compliance = times(times(program.compliance, inverse), inverse)};
+  result.matrices.note_units();
+  return result;
 }
 
 inline Program in_callers_units(const Program& program, Workspace& ws) {

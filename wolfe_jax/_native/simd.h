@@ -1,38 +1,14 @@
-// Packs of doubles as wide as the target's vector registers. Nothing else knows the width.
+// Arithmetic and reductions on packs of doubles, for any width of pack.
 #pragma once
 
-#include <algorithm>
-#include <bit>
-#include <cmath>
-#include <cstdint>
-#include <cstring>
-#include <limits>
-#include <utility>
-
-#ifdef __AVX2__
-#include <immintrin.h>
-#endif
-
-#ifndef WOLFE_LANES
-#ifdef __AVX512F__
-#define WOLFE_LANES 8
-#elif defined(__AVX2__)
-#define WOLFE_LANES 4
-#else
-#define WOLFE_LANES 2
-#endif
-#endif
+#include "instructions.h"
 
 namespace wolfe {
 
-constexpr int lanes = WOLFE_LANES;
 constexpr double infinity = std::numeric_limits<double>::infinity();
 constexpr double not_a_number = std::numeric_limits<double>::quiet_NaN();
 constexpr int none = -1;  // an index that is absent
 
-using Pack = double __attribute__((vector_size(8 * lanes)));
-using Mask = decltype(Pack{} < Pack{});  // 64-bit integers; a comparison gives all ones or zero
-using Lanes = std::make_integer_sequence<int, lanes>;
 using std::abs;
 
 constexpr int padded(int size) { return (size + lanes - 1) & -lanes; }
@@ -43,50 +19,7 @@ inline Pack splat(double a) { return a - Pack{}; }
 inline Pack abs(Pack a) { return from_bits(bits(a) & INT64_MAX); }
 inline Pack where(Mask mask, Pack a) { return from_bits(bits(a) & mask); }
 
-// These return `b` if either is NaN, as the processor's instructions do.
-template <class T> T max(T a, T b) { return a > b ? a : b; }
-template <class T> T min(T a, T b) { return a < b ? a : b; }
 template <class T> T clip(T a, T low, T high) { return min(high, max(low, a)); }
-
-// The indices of the entries in the pack that starts at `first`.
-inline Mask indices(int first) {
-  return []<int... lane>(std::integer_sequence<int, lane...>) { return Mask{lane...}; }(Lanes{}) +
-         first;
-}
-
-// The first `count` entries from unpadded memory, then zeros.
-inline Pack load(const double* from, int count) {
-#if WOLFE_LANES == 8 && defined(__AVX512F__)
-  return _mm512_maskz_loadu_pd((1U << min(count, lanes)) - 1, from);
-#elif WOLFE_LANES == 4 && defined(__AVX2__)
-  return _mm256_maskload_pd(from, std::bit_cast<__m256i>(indices(0) < count));
-#else
-  Pack result{};
-  for (int lane = 0; lane < lanes; ++lane) result[lane] = lane < count ? from[lane] : 0;
-  return result;
-#endif
-}
-
-// to[i] = from[i] + plus, between unpadded arrays of floats or doubles.
-template <class From, class To>
-void convert(const From* from, size_t count, To* to, double plus = 0) {
-  using Read [[gnu::vector_size(sizeof(From) * lanes)]] = From;
-  using Written [[gnu::vector_size(sizeof(To) * lanes)]] = To;
-  size_t i = 0;
-  for (; i + lanes <= count; i += lanes) {
-    Read given;
-    std::memcpy(&given, from + i, sizeof given);
-    const Written result =
-        __builtin_convertvector(__builtin_convertvector(given, Pack) + plus, Written);
-    std::memcpy(to + i, &result, sizeof result);
-  }
-  for (; i < count; ++i) to[i] = static_cast<To>(from[i] + plus);
-}
-
-inline Pack to_single(Pack a) {
-  using Singles = float __attribute__((vector_size(4 * lanes)));
-  return __builtin_convertvector(__builtin_convertvector(a, Singles), Pack);
-}
 
 // One step of a transposition: alternate runs of `run` lanes from `a` and `b`, the even or odd
 // ones.
@@ -127,10 +60,7 @@ template <int run = 1, class Combine> double reduce(Pack a, Combine combine) {
   return a[0];
 }
 
-inline bool any(Mask mask) {
-  const auto either = [](Pack a, Pack b) { return from_bits(bits(a) | bits(b)); };
-  return std::bit_cast<int64_t>(reduce(from_bits(mask), either)) != 0;
-}
+inline bool any(Mask mask) { return lane_bits(mask) != 0; }
 
 // The reductions below take `size` entries, which `pack(i)` gives a pack at a time.
 
@@ -155,6 +85,16 @@ template <class Function> bool any(int size, Function pack) {
 
 template <class Function> bool all(int size, Function pack) {
   return !any(size, [&](int i) { return ~pack(i); });
+}
+
+// Calls `use(i)` for each entry at which `pack(i)` is set.
+template <class Function, class Use>
+[[gnu::always_inline]] inline void for_each_set(int size, Function pack, Use use) {
+  for (int start = 0; start < size; start += 64) {
+    uint64_t found = 0;
+    for (int i = 0; i < min(64, size - start); i += lanes) found |= lane_bits(pack(start + i)) << i;
+    for (; found != 0; found &= found - 1) use(start + std::countr_zero(found));
+  }
 }
 
 struct Best {
@@ -188,34 +128,5 @@ inline Pack rough_rsqrt(Pack a) {
   using Unsigned = uint64_t __attribute__((vector_size(8 * lanes)));
   return std::bit_cast<Pack>(((uint64_t{3069} << 52) - std::bit_cast<Unsigned>(a)) >> 1);
 }
-
-// Takes subnormal numbers for zero during its life, whatever the calling thread did before.
-class FlushingSubnormals {
- public:
-  FlushingSubnormals() { set_mode(before_ | flushing); }
-  FlushingSubnormals(const FlushingSubnormals&) = delete;
-  FlushingSubnormals& operator=(const FlushingSubnormals&) = delete;
-  ~FlushingSubnormals() { set_mode(before_); }
-
- private:
-#ifdef __x86_64__
-  static constexpr uint64_t flushing = 0x8040;
-  static uint64_t mode() { return __builtin_ia32_stmxcsr(); }
-  static void set_mode(uint64_t mode) { __builtin_ia32_ldmxcsr(static_cast<unsigned>(mode)); }
-#elif defined(__aarch64__)
-  static constexpr uint64_t flushing = 1 << 24;
-  static uint64_t mode() {
-    uint64_t mode = 0;
-    asm volatile("mrs %0, fpcr" : "=r"(mode));
-    return mode;
-  }
-  static void set_mode(uint64_t mode) { asm volatile("msr fpcr, %0" : : "r"(mode) : "memory"); }
-#else
-  static constexpr uint64_t flushing = 0;
-  static uint64_t mode() { return 0; }
-  static void set_mode(uint64_t /*mode*/) {}
-#endif
-  uint64_t before_ = mode();
-};
 
 }  // namespace wolfe

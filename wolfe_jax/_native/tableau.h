@@ -55,8 +55,7 @@ class Tableau {
         dots_(ws.vector(most_vectors)),
         weights_(ws.vector(max(store.columns, most_vectors))),
         row_(ws.vector(matrices.n)),
-        direct_(ws.vector(matrices.n)),
-        rows_(ws.span<int>(store.columns)) {
+        direct_(ws.vector(matrices.n)) {
     vectors_.rows = 0;
   }
 
@@ -78,15 +77,9 @@ class Tableau {
 
   // out = T v, for a `v` over the first positions.
   void times(Vector v, Vector out) {
-    int used = 0;
-    for (int p = 0; p < min(v.size, base_.rows); ++p) {
-      weights_[used] = v[p] * kept_[p];
-      rows_[used] = p;
-      used += weights_[used] != 0 ? 1 : 0;
-    }
-    combine(
-        out.first(base_.columns), [](int) { return Pack{}; }, used, weights_.data,
-        [base = base_, rows = rows_](int i) { return base[rows[i]]; });
+    const Vector weights = weights_.first(min(v.size, base_.rows));
+    assign(weights, [&](int p) { return v.pack(p) * kept_.pack(p); });
+    combine_sparse(out.first(base_.columns), base_, weights);
     multiply(dots_, vectors_, v);
     add_pivots(out, [&](int p) {
       const Pack own = p < v.size ? extra_.pack(p) * v.pack(p) : Pack{};
@@ -144,7 +137,7 @@ class Tableau {
     clear(column.position);
     const int position = change_state(column, state);
     const double side = is_active(state) ? -1 : 1;
-    append(column.entries, position, side, none);
+    append(column, position, side, none);
     factors_[j] = {.own = -side / column.curvature, .cross = 0, .partner = j};
     return position;
   }
@@ -159,8 +152,8 @@ class Tableau {
     clear(dropped.position);
     const int kept = change_state(dropped, dropped_state);
     const int position = change_state(added, added_state);
-    append(added.entries, position, -1, dropped.position);
-    append(dropped.entries, kept, 1, added.position == none ? dropped.position : position);
+    append(added, position, -1, dropped.position);
+    append(dropped, kept, 1, added.position);
     const double inverse = 1 / (added.curvature * dropped.curvature + coupling * coupling);
     factors_[j] = {dropped.curvature * inverse, -coupling * inverse, j + 1};
     factors_[j + 1] = {-added.curvature * inverse, -coupling * inverse, j};
@@ -211,7 +204,6 @@ class Tableau {
   Matrix vectors_, scaled_;
   Factor factors_[most_vectors];
   Vector dots_, weights_, row_, direct_;  // scratch
-  Span<int> rows_;
 
   [[nodiscard]] bool is_compliant(int c) const { return compliance_ && compliance_[c] > 0; }
 
@@ -261,9 +253,11 @@ class Tableau {
     for (int j = 0; j < vectors_.rows; ++j) put(vectors_[j], position, 0);
   }
 
-  void append(Vector entries, int position, double own, int cleared) {
+  void append(const Column& column, int position, double own, int partner) {
+    const Vector entries = column.entries;
     assign(vectors_[vectors_.rows++].first(size), [&](int p) {
-      const Pack rest = p < entries.size ? where(indices(p) != cleared, entries.pack(p)) : Pack{};
+      const Mask is_other = (indices(p) != column.position) & (indices(p) != partner);
+      const Pack rest = p < entries.size ? where(is_other, entries.pack(p)) : Pack{};
       return indices(p) == position ? splat(own) : rest;
     });
   }

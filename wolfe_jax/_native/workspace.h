@@ -63,6 +63,19 @@ inline void put(Vector v, int index, double value) {
   v.pack(start) = indices(start) == index ? splat(value) : v.pack(start);
 }
 
+// Between `count` entries of a vector, from `start` on, and unpadded floats or doubles.
+template <class T> void read(const T* from, Vector v, int start, int count) {
+  for (int i = start & -lanes; i < start + count && count > 0; i += lanes) {
+    v.pack(i) = load(from + (i - start), start - i, start + count - i, v.pack(i));
+  }
+}
+
+template <class T> void write(T* to, Vector v, int start, int count, double plus) {
+  for (int i = start & -lanes; i < start + count && count > 0; i += lanes) {
+    store(to + (i - start), start - i, start + count - i, v.pack(i) + plus);
+  }
+}
+
 inline double largest(Vector v) {
   return largest(v.size, [&](int i) { return abs(v.pack(i)); });
 }
