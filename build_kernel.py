@@ -61,6 +61,9 @@ class Toolchain(NamedTuple):
     def instruction_sets(self) -> list[str]:
         return list(INSTRUCTION_SETS) if self.machine == "x86_64" else ["portable"]
 
+    def with_flags(self) -> list[str]:
+        return [*self.command, *FLAGS, *shlex.split(os.environ.get("CXXFLAGS", ""))]
+
     def library(self, instruction_set: str) -> str:
         return instruction_set + {"macos": ".dylib", "windows": ".dll"}.get(self.system, ".so")
 
@@ -111,36 +114,39 @@ def jaxlib_headers() -> Path:
     return Path(spec.submodule_search_locations[0], "include")
 
 
-def build(
-    toolchain: Toolchain,
-    headers: Path,
-    into: Path = IN_PLACE,
-    objects: Path = OBJECTS / IN_PLACE.name,
-    only: Sequence[str] = (),
-) -> None:
-    """Make `into` hold the libraries, and nothing that an earlier build left there."""
-    compiler = [*toolchain.command, *FLAGS, *shlex.split(os.environ.get("CXXFLAGS", ""))]
-    names = only or toolchain.instruction_sets
-    into.mkdir(parents=True, exist_ok=True)
-    objects.mkdir(parents=True, exist_ok=True)
+class Objects(NamedTuple):
+    handlers: Path
+    kernels: dict[str, Path]  # by instruction set
+
+
+def compile_objects(
+    toolchain: Toolchain, headers: Path, folder: Path, only: Sequence[str] = ()
+) -> Objects:
+    compiler, names = toolchain.with_flags(), only or toolchain.instruction_sets
+    folder.mkdir(parents=True, exist_ok=True)
 
     def compile_kernel(name: str) -> Path:
-        return _compile([*compiler, *INSTRUCTION_SETS[name]], "kernel.cc", objects / f"{name}.o")
+        return _compile([*compiler, *INSTRUCTION_SETS[name]], "kernel.cc", folder / f"{name}.o")
 
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        compiling = pool.submit(_compile, compiler, "handlers.cc", objects / "handlers.o", headers)
-        kernels = list(pool.map(compile_kernel, names))
-        handlers = compiling.result()
+    with ThreadPoolExecutor(4) as pool:
+        handlers = pool.submit(_compile, compiler, "handlers.cc", folder / "handlers.o", headers)
+        kernels = dict(zip(names, pool.map(compile_kernel, names), strict=True))
+        return Objects(handlers.result(), kernels)
 
-    libraries = [toolchain.library(name) for name in names]
+
+def link(toolchain: Toolchain, objects: Objects, into: Path) -> None:
+    """Make `into` hold the libraries, and nothing that an earlier build left there."""
+    into.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=into) as folder:
-        for library, kernel in zip(libraries, kernels, strict=True):
+        for name, kernel in objects.kernels.items():
+            library = Path(folder, toolchain.library(name))
             # Of inline functions that both objects hold, the linker keeps the first, and those of
             # the handlers run on any processor.
-            _run([*compiler, "-shared", "-pthread", handlers, kernel, "-o", Path(folder, library)])
+            inputs = objects.handlers, kernel
+            _run([*toolchain.with_flags(), "-shared", "-pthread", *inputs, "-o", library])
             # Writing over a library would crash any process that has it loaded.
-            Path(folder, library).replace(into / library)
-    for stale in {"build.log", *map(toolchain.library, INSTRUCTION_SETS)} - set(libraries):
+            library.replace(into / library.name)
+    for stale in ["build.log", *map(toolchain.library, INSTRUCTION_SETS.keys() - objects.kernels)]:
         (into / stale).unlink(missing_ok=True)
 
 
@@ -184,11 +190,14 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=INSTRUCTION_SETS, default=())
     parser.add_argument("--into", type=Path, default=IN_PLACE, help="a folder for the libraries")
     parser.add_argument("--target", help="cross-compile with zig, as for aarch64-linux")
+    parser.add_argument("--compile-only", action="store_true", help="do not link")
     args = parser.parse_args()
     try:
         toolchain = zig(args.target) if args.target else installed_compiler() or zig()
         headers = KEPT_HEADERS if KEPT_HEADERS.exists() else jaxlib_headers()
-        build(toolchain, headers, args.into, OBJECTS / args.into.name, args.only)
+        objects = compile_objects(toolchain, headers, OBJECTS / args.into.name, args.only)
+        if not args.compile_only:
+            link(toolchain, objects, args.into)
     except BuildError as error:
         sys.exit(str(error))
 

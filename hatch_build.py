@@ -35,7 +35,8 @@ class KernelHook(BuildHookInterface):
                 ffi = Path("xla", "ffi", "api")
                 shutil.copytree(headers / ffi, build_kernel.KEPT_HEADERS / ffi, dirs_exist_ok=True)
             toolchain = build_kernel.installed_compiler() or build_kernel.zig()
-            build_kernel.build(toolchain, headers, into, objects)
+            compiled = build_kernel.compile_objects(toolchain, headers, objects)
+            build_kernel.link(toolchain, compiled, into)
         except (build_kernel.BuildError, OSError) as error:
             if os.environ.get("WOLFE_JAX_REQUIRE_KERNEL"):
                 raise

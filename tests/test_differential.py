@@ -76,6 +76,14 @@ def test_paths_agree(rng):
     np.testing.assert_allclose(native.x, in_jax.x, atol=1e-8)
 
 
+@pytest.mark.parametrize("name", BOTH)
+def test_stored_bases_keep_their_codes(name):
+    """A pull of 3 on each variable, against a hard row and three kinds of soft ones."""
+    rows = dict(G=np.eye(N)[:4], h=1, penalty=[np.inf, 1, 1, 0], quadratic_penalty=[0, 0, 1, 1])
+    p = dict(P=np.eye(N), q=np.full(N, -3.0), ub=[9, 9, 9, 9, 1], **rows)
+    assert solve(p, method="dual", implementation=name).basis.tolist() == [0] * 4 + [1, 1, 2, 2, 2]
+
+
 def test_gradients_agree(rng):
     p, _ = planted(rng, *SHAPE)
     p |= dict(q=3 * rng.standard_normal((BATCH, N)), quadratic_penalty=np.tile([2, np.inf], K // 2))

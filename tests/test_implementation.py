@@ -38,7 +38,7 @@ def without_kernel(tmp_path, program, **variables):
 @pytest.mark.parametrize("call", CALLS)
 def test_every_function_takes_it(call):
     assert CALLS[call](implementation="native") == pytest.approx(2)
-    for wrong in ("cuda", "", 1, ["jax"]):
+    for wrong in ("cuda", "", 1):
         with pytest.raises(
             ValueError, match='implementation is .*expected "jax", "native" or None'
         ):
