@@ -99,7 +99,8 @@ lint: $(VENV)/with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(CPP)
-	$(BIN)/clang-tidy --quiet $(filter %.cc,$(CPP)) -- -std=c++20 -isystem build/include
+	$(BIN)/clang-tidy --quiet $(filter %.cc,$(CPP)) -- -std=c++20 \
+		-isystem "$$($(BIN)/python -c "import build_kernel; print(build_kernel.checkout_headers())")"
 
 # To read the site: python3 -m http.server --directory site
 docs: $(VENV)/with-docs

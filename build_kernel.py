@@ -114,6 +114,10 @@ def jaxlib_headers() -> Path:
     return Path(spec.submodule_search_locations[0], "include")
 
 
+def checkout_headers() -> Path:
+    return KEPT_HEADERS if KEPT_HEADERS.exists() else jaxlib_headers()
+
+
 class Objects(NamedTuple):
     handlers: Path
     kernels: dict[str, Path]  # by instruction set
@@ -194,8 +198,7 @@ def main() -> None:
     args = parser.parse_args()
     try:
         toolchain = zig(args.target) if args.target else installed_compiler() or zig()
-        headers = KEPT_HEADERS if KEPT_HEADERS.exists() else jaxlib_headers()
-        objects = compile_objects(toolchain, headers, OBJECTS / args.into.name, args.only)
+        objects = compile_objects(toolchain, checkout_headers(), OBJECTS / args.into.name, args.only)
         if not args.compile_only:
             link(toolchain, objects, args.into)
     except BuildError as error:
