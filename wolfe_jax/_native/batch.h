@@ -24,7 +24,7 @@ class Item {
   }
 
   // The problem with its vectors, and with the sizes of its matrices but not their entries.
-  Problem problem(Workspace& ws) const {
+  [[gnu::flatten]] Problem problem(Workspace& ws) const {
     Problem problem = {.n = call_.n, .A = {.rows = call_.equalities}, .G = {.rows = call_.rows}};
     problem.q = vector(Name::q, call_.n, ws);
     if (call_.fit_rows > 0) problem.s = vector(Name::s, call_.fit_rows, ws);
@@ -41,7 +41,7 @@ class Item {
   }
 
   // Asks for the beginning of each array, while the problem before is being solved.
-  void prefetch() const {
+  [[gnu::always_inline]] void prefetch() const {
     constexpr size_t line = 64, most_bytes = 4096;
     for (int name = 0; name <= static_cast<int>(Name::h); ++name) {
       const Operand& own = call_.operands[name];
@@ -72,7 +72,7 @@ class Item {
     std::copy_n(codes.data + first_row(), all_rows(), std::copy_n(codes.data, call_.n, out));
   }
 
-  void write(const Answer& answer) const {
+  [[gnu::flatten]] void write(const Answer& answer) const {
     const bool infeasible = answer.status == Status::infeasible,
                unbounded = answer.status == Status::unbounded;
     const double blank = answer.has_point() ? 0 : not_a_number;  // adding 0 turns -0 into 0

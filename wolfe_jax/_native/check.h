@@ -62,8 +62,9 @@ inline Vector sizes_of_variables(const Program& program, Vector x, Vector cost_t
 // Where no cost pulls, multipliers may be all round-off: at least that of the softest row. If our
 // units are not balanced, only the soft rows that a variable is in speak for it, or the hard ones
 // too if no row is violated.
-inline Vector round_off_of_soft_rows(const Program& program, Vector w, Vector terms,
-                                     const Tolerances& tol, Workspace& ws) {
+[[gnu::noinline]] inline Vector round_off_of_soft_rows(const Program& program, Vector w,
+                                                       Vector terms, const Tolerances& tol,
+                                                       Workspace& ws) {
   const Vector compliance = program.compliance;
   const double softest = largest(compliance), reach = largest(terms.first(program.q.size));
   Vector pull = ws.filled(program.q.size, reach);

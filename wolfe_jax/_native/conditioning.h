@@ -11,8 +11,8 @@
 namespace wolfe {
 
 // Whether the hard rows are met on the scale of their sides, and not merely on that of x.
-inline bool is_sharp(const Program& program, const Report& report, const Tolerances& tol,
-                     Workspace& ws) {
+[[gnu::noinline]] inline bool is_sharp(const Program& program, const Report& report,
+                                       const Tolerances& tol, Workspace& ws) {
   const Scope scope(ws);
   const Vector x = report.point.x, sizes = ws.vector(x.size, [&](int j) { return abs(x.pack(j)); });
   const Measured values = program.matrices.values(x, sizes, ws);
@@ -42,7 +42,8 @@ inline bool is_near(const Program& program, Basis basis, const Report& report,
 }
 
 // Whether all that stops x from going further is curvature that may be round-off of this size.
-inline bool rests_on_round_off(const Program& program, Point point, double noise, Workspace& ws) {
+[[gnu::noinline]] inline bool rests_on_round_off(const Program& program, Point point, double noise,
+                                                 Workspace& ws) {
   const Scope scope(ws);
   const Vector x = point.x, sizes = ws.vector(x.size, [&](int j) { return abs(x.pack(j)); });
   const Measured bend = {.value = ws.vector(x.size), .terms = ws.vector(x.size)};
@@ -65,8 +66,9 @@ inline double gradient_error(const Program& program, const Tableau& tableau, con
 
 // Whether that `error` could move x by no more than the share `accuracy`, either directly or by
 // changing the sign of a multiplier.
-inline bool is_determined(const Program& program, const Tableau& tableau, const Report& report,
-                          double error, double accuracy, const Tolerances& tol, Workspace& ws) {
+[[gnu::noinline]] inline bool is_determined(const Program& program, const Tableau& tableau,
+                                            const Report& report, double error, double accuracy,
+                                            const Tolerances& tol, Workspace& ws) {
   const Scope scope(ws);
   const Matrices& matrices = program.matrices;
   const Vector curvatures = tableau.curvatures(ws);

@@ -56,7 +56,8 @@ inline void sweep_in_place(const Matrices& matrices, double least, Crash& crash,
 }
 
 // The same in product form, which passes over a large matrix only once for many pivots.
-inline void sweep_in_blocks(const Matrices& matrices, double least, Crash& crash, Workspace& ws) {
+[[gnu::noinline]] inline void sweep_in_blocks(const Matrices& matrices, double least, Crash& crash,
+                                              Workspace& ws) {
   Tableau tableau(matrices, {}, matrices.P, crash.base, ws);
   const Vector entries = ws.vector(matrices.n);
   for (int j = 0; j < matrices.n; ++j) {
@@ -115,10 +116,7 @@ class Setup {
   }
 
   const Crash& crash(const Tolerances& tol, Workspace& ws) {
-    const Crash& first = crash_of_cost(tol, ws);
-    if (!with_equalities_) return first;
-    if (!with_equalities_->done) add_equalities(first, *with_equalities_, tol, ws);
-    return *with_equalities_;
+    return crash_ != nullptr ? *crash_ : *(crash_ = &make_crash(tol, ws));
   }
 
   // A crash that has freed every variable has proved it already.
@@ -131,9 +129,17 @@ class Setup {
 
  private:
   CostSetup* shared_;
+  const Crash* crash_ = nullptr;
   int equalities_;
   std::optional<Crash> of_rescaled_cost_, with_equalities_;
   std::optional<bool> convex_;
+
+  [[gnu::noinline, gnu::flatten]] const Crash& make_crash(const Tolerances& tol, Workspace& ws) {
+    const Crash& first = crash_of_cost(tol, ws);
+    if (!with_equalities_) return first;
+    add_equalities(first, *with_equalities_, tol, ws);
+    return *with_equalities_;
+  }
 
   const Crash& crash_of_cost(const Tolerances& tol, Workspace& ws) {
     Crash& crash = of_rescaled_cost_ ? *of_rescaled_cost_ : shared_->crash;

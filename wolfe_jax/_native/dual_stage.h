@@ -40,8 +40,9 @@ inline Margins margins(const Program& program, Vector x, bool refined, const Tol
 }
 
 // Checks the way that the multipliers move along a dual ray, after one step of refinement.
-inline bool refute(const Program& program, Tableau& tableau, const DualRay& ray, Vector x,
-                   const Tolerances& tol, Answer& answer, Workspace& ws) {
+[[gnu::noinline]] inline bool refute(const Program& program, Tableau& tableau, const DualRay& ray,
+                                     Vector x, const Tolerances& tol, Answer& answer,
+                                     Workspace& ws) {
   const Scope scope(ws);
   const Vector moves = ws.vector(tableau.size, [&](int p) { return -ray.column.entries.pack(p); });
   const Vector w = ws.zeros(program.lower.size), correction = ws.vector(tableau.size);
@@ -87,9 +88,11 @@ inline int dual_patience(const Problem& problem) {
 }
 
 // `wanted` is the basis to start from, if any. It leaves the status unsolved if it finds none.
-inline void solve_by_dual_method(const Problem& problem, const Program& program, Setup& setup,
-                                 Basis wanted, int max_iter, const Tolerances& tol, Answer& answer,
-                                 Workspace& ws) {
+// A small problem takes a microsecond, so all that is not marked as rare is compiled inline.
+[[gnu::flatten]] inline void solve_by_dual_method(const Problem& problem, const Program& program,
+                                                  Setup& setup, Basis wanted, int max_iter,
+                                                  const Tolerances& tol, Answer& answer,
+                                                  Workspace& ws) {
   constexpr int rounds = 3;
   const Scope scope(ws);
   const Matrix store = dual_store(problem, ws);

@@ -18,7 +18,7 @@ class Elimination {
     const double factor = -1 / T[p][p];
     const Vector column = take_column(0, p, side, none);
     const Matrix all = T;
-    in_blocks<6>(T.columns, [&](auto packs, int start) {
+    in_blocks(T.columns, [&](auto packs, int start) {
       Pack scaled[packs], kept[packs];
       for (int j = 0; j < packs; ++j) {
         scaled[j] = factor * column.pack(start + j * lanes);

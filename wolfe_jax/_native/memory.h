@@ -70,8 +70,8 @@ class Memory {
 
   // Gives `problem` its matrices, and returns their set-up. Those that are the same throughout the
   // batch are to be remembered. It empties `scratch`.
-  Setup& set_up(Problem& problem, const Source& cost, const Source& rows, bool remember_cost,
-                bool remember_rows, const Tolerances& tol) {
+  [[gnu::flatten]] Setup& set_up(Problem& problem, const Source& cost, const Source& rows,
+                                 bool remember_cost, bool remember_rows, const Tolerances& tol) {
     if (!cost_.holds(cost)) {
       rows_ = {};
       scratch = Workspace(start_, bytes_);

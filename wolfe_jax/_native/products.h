@@ -8,7 +8,7 @@
 namespace wolfe {
 
 // Calls `work(packs, start)` for blocks of at most `most` packs, a number known when compiling.
-template <int most, class Work>
+template <int most = 4, class Work>
 [[gnu::always_inline]] inline void in_blocks(int size, Work work, int start = 0) {
   for (; size - start >= most * lanes; start += most * lanes) {
     work(std::integral_constant<int, most>{}, start);
@@ -21,25 +21,21 @@ template <int most, class Work>
 // out = initial + the sum of weights[i] * row(i), for `count` rows.
 template <class Initial, class Row>
 void combine(Vector out, Initial initial, int count, const double* weights, Row row) {
-  in_blocks<8>(out.size, [&](auto packs, int start) {
+  in_blocks(out.size, [&](auto packs, int start) {
     Pack total[packs];
     for (int j = 0; j < packs; ++j) total[j] = initial(start + j * lanes);
     const auto add = [&](Pack* sums, int i) {
       const Vector from = row(i).from(start);
       for (int j = 0; j < packs; ++j) sums[j] += weights[i] * from.pack(j * lanes);
     };
-    int i = 0;
-    // A few sums would each wait for their last term, so the odd rows get sums of their own.
-    if constexpr (packs <= 4) {
-      Pack odd[packs] = {};
-      for (; i + 1 < count; i += 2) {
-        add(total, i);
-        add(odd, i + 1);
-      }
-      for (int j = 0; j < packs; ++j) total[j] += odd[j];
+    // Each sum must wait for its last term, so the odd rows get sums of their own.
+    Pack odd[packs] = {};
+    for (int i = 1; i < count; i += 2) {
+      add(total, i - 1);
+      add(odd, i);
     }
-    for (; i < count; ++i) add(total, i);
-    for (int j = 0; j < packs; ++j) out.pack(start + j * lanes) = total[j];
+    if (count % 2 != 0) add(total, count - 1);
+    for (int j = 0; j < packs; ++j) out.pack(start + j * lanes) = total[j] + odd[j];
   });
 }
 
@@ -50,7 +46,7 @@ inline void combine(Vector out, const Matrix& M, Vector weights) {
 
 // The same, for weights of which many may be zero.
 inline void combine_sparse(Vector out, const Matrix& M, Vector weights) {
-  in_blocks<8>(out.size, [&](auto packs, int start) {
+  in_blocks(out.size, [&](auto packs, int start) {
     Pack total[packs] = {};
     for_each_set(
         weights.size, [&](int i) { return weights.pack(i) != 0; },
@@ -68,7 +64,7 @@ struct Measured {
 
 // out = M' weights, with the terms of weights that have these `sizes`.
 inline void combine(Measured out, const Matrix& M, Vector weights, Vector sizes) {
-  in_blocks<5>(M.columns, [&](auto packs, int start) {
+  in_blocks(M.columns, [&](auto packs, int start) {
     Pack total[packs] = {}, terms[packs] = {};
     for (int i = 0; i < M.rows; ++i) {
       for (int j = 0; j < packs; ++j) {
@@ -110,7 +106,7 @@ inline void multiply_magnitudes(Vector out, const Matrix& M, Vector v) {
 // out = initial + A'B, where `out` has an even number of rows. `initial` may read `out`.
 template <class Initial>
 void add_products(const Matrix out, Initial initial, const Matrix A, const Matrix B) {
-  in_blocks<6>(out.columns, [&](auto packs, int start) {
+  in_blocks(out.columns, [&](auto packs, int start) {
     for (int i = 0; i < out.rows; i += 2) {
       Pack upper[packs], lower[packs];
       for (int j = 0; j < packs; ++j) {

@@ -48,7 +48,7 @@ struct Matrices {
   [[nodiscard]] Measured measured_forces(Vector w, Workspace& ws) const {
     const Measured result = {.value = ws.vector(n), .terms = ws.vector(n)};
     const Vector of_rows = w.from(first_row()), row_units = unit.from(first_row());
-    in_blocks<4>(first_row(), [&](auto packs, int start) {
+    in_blocks(first_row(), [&](auto packs, int start) {
       Pack total[packs] = {}, terms[packs] = {};
       for_each_set(
           of_rows.size, [&](int i) { return (of_rows.pack(i) != 0) & (indices(i) < rows); },

@@ -22,6 +22,8 @@ template <class Row, class Use> void transposed(Row row, int count, int n, Use u
     for (int j = 0; j < n; j += lanes) {
       Pack block[lanes];
       for (int lane = 0; lane < lanes; ++lane) block[lane] = load(rows[lane] + j, n - j);
+      // The processor's own prefetching does not keep up with rows that are read side by side.
+      for (const double* own : rows) __builtin_prefetch(own + j + 512);
       transpose(block);
 #pragma GCC unroll 8
       for (int lane = 0; lane < lanes; ++lane) {

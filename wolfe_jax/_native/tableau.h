@@ -169,7 +169,7 @@ class Tableau {
   }
 
   // Multiplies the product out into the store, which becomes the base.
-  Matrix refresh_base() {
+  [[gnu::noinline, gnu::flatten]] Matrix refresh_base() {
     for (int j = 0; j < vectors_.rows; ++j) {
       assign(scaled_[j].first(size), [&](int p) { return scaled_vector(j, p); });
     }

@@ -69,8 +69,9 @@ inline bool has_few_free_variables(Basis basis, int n) {
 
 // The tableau of `wanted`, or of what is nonsingular in it. The way there depends on the problem
 // alone, and not on whether its crash is at hand, so that the round-off is always the same.
-inline Tableau tableau_at(Basis wanted, const Program& program, Setup& setup, const Matrix& store,
-                          const Tolerances& tol, Workspace& ws) {
+[[gnu::noinline]] inline Tableau tableau_at(Basis wanted, const Program& program, Setup& setup,
+                                            const Matrix& store, const Tolerances& tol,
+                                            Workspace& ws) {
   const Matrices& matrices = program.matrices;
   const auto from_cost = [&] {
     Tableau tableau(matrices, program.compliance, matrices.P, store, ws);
