@@ -119,8 +119,9 @@ $(VENV)/base: pyproject.toml
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
+# By name, pip finds the project installed and adds the extra without building it again.
 $(VENV)/with-%: $(VENV)/base
-	$(BIN)/pip install --quiet --editable ".[$*]"
+	$(BIN)/pip install --quiet "wolfe-jax[$*]"
 	touch $@
 
 # The oldest versions, the newest and the CUDA plugins each get an environment of their own. All of

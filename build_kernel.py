@@ -198,7 +198,9 @@ def main() -> None:
     args = parser.parse_args()
     try:
         toolchain = zig(args.target) if args.target else installed_compiler() or zig()
-        objects = compile_objects(toolchain, checkout_headers(), OBJECTS / args.into.name, args.only)
+        objects = compile_objects(
+            toolchain, checkout_headers(), OBJECTS / args.into.name, args.only
+        )
         if not args.compile_only:
             link(toolchain, objects, args.into)
     except BuildError as error:
