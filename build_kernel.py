@@ -33,7 +33,9 @@ INSTRUCTION_SETS = {
     "avx512": ["-mavx2", "-mfma", "-mavx512f", "-mavx512dq", "-mavx512vl"],
 }
 # Vectors of doubles are read as packs, which strict aliasing would forbid.
-FLAGS = ["-std=c++20", "-O2", "-DNDEBUG", "-fno-math-errno", "-fno-strict-aliasing"]
+FLAGS = ["-std=c++20", "-O3", "-DNDEBUG", "-fno-math-errno", "-fno-strict-aliasing"]
+# The loops that matter are in packs already, and the others are too short to gain by it.
+FLAGS += ["-fno-tree-vectorize"]
 FLAGS += ["-fPIC", "-fvisibility=hidden", "-Wall", "-Wextra"]
 
 # What the kernel needs of a compiler and of its standard library.

@@ -86,7 +86,7 @@ class FollowPath(Job):
 # The roles that constraints have in a derivative, negated at a lower side. 0 is none.
 ACTIVE = 1
 BEYOND = 2  # a soft row that pays its penalties
-REDUNDANT = 3  # an implicit equality that the active constraints imply
+REDUNDANT = 3  # a tight constraint that the active ones imply
 BEYOND_BOTH = 4  # a soft row between sides that are crossed
 
 

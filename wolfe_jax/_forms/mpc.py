@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from .._api import solve
 from .._arguments import count_option, real_option
+from .._batching.implementation import requested
 from .._solution import Solution, Status, describe, exportable
 from . import mpc_check
 from .mpc_arguments import Sizes, Stages, as_stages, checked, checked_basis, cleaned
@@ -151,7 +152,7 @@ def solve_mpc(
         smoothing=real_option("smoothing", smoothing, zero_allowed=True),
         max_iter=None if max_iter is None else count_option("max_iter", max_iter, 0),
         tol=None if tol is None else real_option("tol", tol, zero_allowed=False),
-        implementation=implementation,
+        implementation=requested(implementation),
     )
     return _plan(arrays, warm_start, sizes, options)
 

@@ -6,6 +6,8 @@
 // the basis gives the derivative wherever there is one.
 #pragma once
 
+#include <tuple>
+
 #include "coordinates.h"
 
 namespace wolfe {
@@ -16,7 +18,8 @@ constexpr State role_active = 1, role_beyond = 2, role_redundant = 3, role_beyon
 struct Tight {
   State side = 0;    // at which the constraint is tight, or 0
   State facing = 0;  // the way in which it may not move; 0 if it may not move at all
-  bool in_basis = false, is_spring = false;
+  bool in_basis = false;
+  double penalty = 0;  // infinite if it is hard, and zero if it has only a quadratic one
 };
 
 // Gives each tight constraint that cannot loosen a `facing` of 0. This is the dual simplex method
@@ -81,20 +84,41 @@ class ActiveSet {
     int spare = 0, held = 0;
     for (int c = 0; c < roles.size; ++c) {
       classify(c, values.value[c] * unit[c], tol.check * values.terms[c] * unit[c], solution.w[c]);
-      spare += tight_[c].side != 0 && !tight_[c].in_basis ? 1 : 0;
-      held += tight_[c].in_basis && !tight_[c].is_spring ? 1 : 0;
+      spare += tight_[c].side != 0 && (!tight_[c].in_basis || tight_[c].penalty == 0) ? 1 : 0;
+      held += tight_[c].in_basis && tight_[c].penalty == infinity ? 1 : 0;
     }
     if (spare == 0 || (held >= problem.n && !implicit_only)) return;
     const size_t mark = ws.mark();
     find_implicit_equalities(tight_, Coordinates(matrices, tol, ws));
     ws.rewind(mark);
-    choose_independent(Coordinates(matrices, tol, ws));
+    choose_independent(Coordinates(matrices, tol, ws), unit, ws);
   }
 
  private:
   const Problem& problem_;
   bool implicit_only_;
   Span<Tight> tight_;
+
+  static State sign(double v) { return static_cast<State>(v > 0 ? 1 : v < 0 ? -1 : 0); }
+
+  // The basis has the sides of such a row swapped. At one side it is still beyond the other.
+  void classify_crossed(int c, double value, double allowed, State code, double penalty) {
+    const double lower = problem_.lower[c], upper = problem_.upper[c];
+    const bool in_basis = penalty > 0 && is_active(code);
+    const int touched = abs(value - upper) <= allowed ? 1 : abs(value - lower) <= allowed ? -1 : 0;
+    const int side = in_basis ? -sign(code) : touched;
+    int outside = sign(code);
+    if (penalty == 0) outside = touched != 0 ? -touched : sign(value - clip(value, upper, lower));
+    roles[c] = static_cast<State>(in_basis       ? side
+                                  : outside == 0 ? role_beyond_both
+                                                 : role_beyond * outside);
+    tight_[c] = {.side = static_cast<State>(side),
+                 .facing = static_cast<State>(in_basis       ? 0
+                                              : outside == 0 ? -side
+                                                             : side),
+                 .in_basis = in_basis,
+                 .penalty = penalty};
+  }
 
   // Gives the constraint the role that the basis says, and notes whether it is tight.
   void classify(int c, double value, double allowed, double w) {
@@ -105,17 +129,8 @@ class ActiveSet {
                is_idle = is_spring && !(problem_.weight && problem_.weight[c] > 0);
     const State code =
         problem_.warm_start[c] == temporarily_fixed ? inactive : problem_.warm_start[c];
-    const auto sign = [](double v) { return static_cast<State>(v > 0 ? 1 : v < 0 ? -1 : 0); };
     if (implicit_only_ && !is_hard) return;
-    if (lower > upper) {
-      const bool at_kink = !is_spring && is_active(code);
-      const State side = sign(is_spring ? value - clip(value, upper, lower) : code);
-      roles[c] = static_cast<State>(at_kink     ? -side
-                                    : side == 0 ? role_beyond_both
-                                                : role_beyond * side);
-      if (at_kink) tight_[c] = {.side = roles[c], .in_basis = true};
-      return;
-    }
+    if (lower > upper) return classify_crossed(c, value, allowed, code, penalty);
     // Sides that coincide may be in the basis under either name. The multiplier says which binds.
     State side = lower == upper && w != 0 ? sign(w) : sign(code);
     if (side == 0) side = sign(value >= upper - allowed ? 1 : value <= lower + allowed ? -1 : 0);
@@ -132,31 +147,34 @@ class ActiveSet {
                                               : is_pressed                    ? 0
                                                                               : side),
                  .in_basis = in_basis || (is_spring && is_beyond),
-                 .is_spring = is_spring};
+                 .penalty = penalty};
   }
 
-  // The order in which tight constraints are made active, or `none` for those that are not.
-  [[nodiscard]] int precedence(int c) const {
-    const Tight own = tight_[c];
-    const bool is_equality = problem_.lower[c] == problem_.upper[c];
-    if (own.side == 0 || (own.facing != 0 && (implicit_only_ || !own.in_basis))) return none;
-    if (own.is_spring) return own.in_basis ? 3 : 4;
-    if (implicit_only_ ? is_equality : own.in_basis) return 0;
-    return (implicit_only_ ? own.in_basis : is_equality) ? 1 : 2;
+  // Of dependent constraints, the one that a change cannot overpower must be the one that is held.
+  [[nodiscard]] auto precedence(int c, Vector unit) const {
+    const bool is_equality = problem_.lower[c] == problem_.upper[c], in_basis = tight_[c].in_basis;
+    return std::tuple(tight_[c].penalty * unit[c], implicit_only_ ? is_equality : in_basis,
+                      implicit_only_ ? in_basis : is_equality, -c);
   }
 
-  void choose_independent(Coordinates table) {
-    for (int rank = 0; rank <= 4; ++rank) {
-      for (int c = 0; c < roles.size; ++c) {
-        if (precedence(c) != rank) continue;
-        const Tight own = tight_[c];
-        const bool is_independent = table.fix(c);
-        if (implicit_only_ && rank > 0) {
-          roles[c] = static_cast<State>(own.side * (is_independent ? role_active : role_redundant));
-        } else if (!implicit_only_ && is_independent) {
-          roles[c] = static_cast<State>(own.side * (own.is_spring ? role_beyond : role_active));
-        }
-      }
+  void choose_independent(Coordinates table, Vector unit, Workspace& ws) {
+    const Span<int> order = ws.span<int>(roles.size);
+    int count = 0;
+    for (int c = 0; c < roles.size; ++c) {
+      const Tight own = tight_[c];
+      if (own.side != 0 && (own.facing == 0 || (own.in_basis && !implicit_only_)))
+        order[count++] = c;
+    }
+    std::sort(order.data, order.data + count,
+              [&](int a, int b) { return precedence(a, unit) > precedence(b, unit); });
+    for (const int c : order.first(count)) {
+      const Tight own = tight_[c];
+      const bool is_independent = table.fix(c), is_crossed = problem_.lower[c] > problem_.upper[c];
+      if (implicit_only_ && problem_.lower[c] == problem_.upper[c]) continue;
+      if (!is_independent && !implicit_only_ && !(own.in_basis && own.penalty < infinity)) continue;
+      const bool is_held = is_independent && own.penalty > 0;
+      const int role = is_held ? role_active : is_independent ? role_beyond : role_redundant;
+      roles[c] = static_cast<State>(is_crossed && !is_held ? role_beyond_both : own.side * role);
     }
   }
 };

@@ -74,16 +74,18 @@ inline Point as_returned(const Answer& answer, const Program& program, const Tol
       .w = ws.vector(unit.size, [&](int c) { return rounded(answer.w.pack(c)) * unit.pack(c); })};
 }
 
-// Rounding to float32 can spoil an optimum only by overflow, or if the tolerance is that fine.
-inline void check_rounding(Answer& answer, const Program& program, Tolerances tol, Workspace& ws) {
-  constexpr double most = std::numeric_limits<float>::max();
+// An optimum can be spoilt on its way to the caller by overflow, or by rounding if the tolerance is
+// that fine.
+inline void check_as_returned(Answer& answer, const Program& program, Tolerances tol,
+                              Workspace& ws) {
+  const double most = tol.largest_number();
   if (largest(answer.x) > most || largest(answer.w) > most) {
     for (const Vector v : {answer.x, answer.w}) {
       assign(v, [&](int i) { return clip(v.pack(i), splat(-most), splat(most)); });
     }
     if (answer.status == Status::optimal) answer.status = Status::inaccurate;
   }
-  if (answer.status != Status::optimal || tol.check >= 2 * tol.noise) return;
+  if (answer.status != Status::optimal || !tol.rounds_answer || tol.check >= 2 * tol.noise) return;
   tol.cost_floor = tol.entry_floor;
   if (!verify(program, as_returned(answer, program, tol, ws), program.q, tol, ws).optimal) {
     answer.status = Status::inaccurate;

@@ -19,7 +19,8 @@ struct Crash {
   Vector uncoupled;   // 1 for the variables whose cost depends on no other, such as slacks
   Span<int> members;  // of the slots
   bool done = false, all_free = false;
-  double amplification = 0;  // about the most that x can move for a unit error in the gradient
+  double amplification = 0;    // about the most that x can move for a unit error in the gradient
+  double largest_inverse = 0;  // the largest entry that the inverse of P has had
 
   Crash(int n, int equalities, Workspace& ws)
       : base(ws.matrix(padded(n) + padded(equalities), padded(n) + padded(equalities))),
@@ -89,18 +90,18 @@ inline void free_variables(const Matrices& matrices, double least, Crash& crash,
   crash.all_free = dot(crash.is_free, crash.is_free) == matrices.n;
 }
 
-inline double amplification(const Matrices& matrices, const Crash& crash, const Tolerances& tol) {
-  double most = 0;
+inline void conclude(Crash& crash, const Matrices& matrices, const Tolerances& tol) {
   for (int j = 0; j < matrices.n; ++j) {
     const double own = crash.base[j][j];
     if (crash.is_free[j] > 0) {
-      most = max(-own, most);
+      crash.amplification = max(-own, crash.amplification);
+      crash.largest_inverse = max(-own, crash.largest_inverse);
     } else if (own > tol.residue || (matrices.R.rows > 0 && matrices.P[j][j] > 0)) {
       // Curvature too slight to free a variable has no bound. In R'R even round-off may hide some.
-      return infinity;
+      crash.amplification = infinity;
     }
   }
-  return most;
+  crash.done = true;
 }
 
 class Setup {
@@ -149,8 +150,7 @@ class Setup {
     if (!crash.all_free && tol.rounded_curvature > least_curvature) {
       free_variables(scaled.matrices, tol.rounded_curvature, crash, ws);
     }
-    crash.amplification = amplification(scaled.matrices, crash, tol);
-    crash.done = true;
+    conclude(crash, scaled.matrices, tol);
     return crash;
   }
 
@@ -170,8 +170,8 @@ class Setup {
     fill(crash.uncoupled, 0);
     copy(tableau.members, crash.members);
     crash.all_free = first.all_free;
-    crash.amplification = amplification(matrices, crash, tol);
-    crash.done = true;
+    crash.largest_inverse = first.largest_inverse;
+    conclude(crash, matrices, tol);
   }
 };
 

@@ -31,6 +31,8 @@ struct DualRay {
 struct Margins {
   double violation;  // as a share of the largest entry of x
   double multiplier;
+  double curvature;  // of an entering constraint
+  double pivot;
 };
 
 class DualMethod : public Values {
@@ -104,7 +106,7 @@ class DualMethod : public Values {
 
   Column direction_of(const Entering& entering) {
     Column column = tableau.column(entering.constraint, entering_);
-    if (!(column.curvature > least_curvature)) column.curvature = 0;
+    if (!(column.curvature > margins_.curvature)) column.curvature = 0;
     return column;
   }
 
@@ -122,7 +124,7 @@ class DualMethod : public Values {
     const auto [rate, p] = best(tableau.size, [&](int i) {
       const Pack speed = -direction * column.entries.pack(i);
       const Pack end = speed > 0 ? high_.pack(i) : low_.pack(i);
-      return where(abs(speed) > tol_.pivot, abs(speed)) /
+      return where(abs(speed) > margins_.pivot, abs(speed)) /
              (abs(end - w_.pack(i)) + margins_.multiplier);
     });
     if (p != none && rate * step.length > 1) {
@@ -260,7 +262,7 @@ class DualMethod : public Values {
       const double speed = rates[c] / program_.compliance_of(c);
       const auto [low, high] = program_.interval(c, tableau.basis[c]);
       const double length = ((speed > 0 ? high : low) - multiplier_of_folded(c)) / speed;
-      if (abs(speed) > tol_.pivot && length < step.length && tableau.is_folded(c)) {
+      if (abs(speed) > margins_.pivot && length < step.length && tableau.is_folded(c)) {
         step = {Event::blocked, length, c, speed > 0 ? 1 : -1};
       }
     }

@@ -29,14 +29,18 @@ inline void choose_cheaper_bounds(const Program& program, DualMethod& method) {
   if (changed) method.restart();
 }
 
-// Before the first refinement, small errors are more likely round-off than real.
-inline Margins margins(const Program& program, Vector x, bool refined, const Tolerances& tol) {
+// Before the first refinement, small errors are more likely round-off than real. A tableau that has
+// come from the inverse of P has `inherited` that matrix's round-off in all its entries.
+inline Margins margins(const Program& program, Vector x, bool refined, double inherited,
+                       const Tolerances& tol) {
   // Refinement rids the multipliers of the round-off in a high penalty.
   const double pull = refined ? min(largest(program.q), program.one()) : largest(program.q);
   const double scale = largest(x) + pull, finer = refined ? 0.01 : 1;
   // With no margin at all, the ratio test could not break ties in favour of the largest pivot.
-  return {.violation = finer * tol.feasibility,
-          .multiplier = finer * tol.dual_feasibility * (scale > 0 ? scale : program.one())};
+  return {.violation = refined ? finer * tol.feasibility : max(inherited, tol.feasibility),
+          .multiplier = finer * tol.dual_feasibility * (scale > 0 ? scale : program.one()),
+          .curvature = max(16 * inherited, least_curvature),
+          .pivot = max(inherited, tol.pivot)};
 }
 
 // Checks the way that the multipliers move along a dual ray, after one step of refinement.
@@ -108,10 +112,12 @@ inline int dual_patience(const Problem& problem) {
   if (!wanted && !setup.crash(tol, ws).all_free) choose_cheaper_bounds(program, method);
   const bool has_crash = !wanted || !has_few_free_variables(wanted, problem.n);
   const double amplification = has_crash ? setup.crash(tol, ws).amplification : infinity;
+  const double inherited =
+      has_crash ? min(round_off * setup.crash(tol, ws).largest_inverse, 1e-5) : 0;
 
   for (int round = 0; round < rounds && answer.status == Status::unsolved; ++round) {
     const bool refined = round > 0;
-    const auto ray = method.run(margins(program, method.x(), refined, tol),
+    const auto ray = method.run(margins(program, method.x(), refined, inherited, tol),
                                 min(max_iter, dual_patience(problem)));
     const Point point = {.x = ws.copy_of(method.x()), .w = method.multipliers()};
     make_admissible(program, tableau.basis, point.x, tol);

@@ -89,6 +89,13 @@ class Tracer {
     return verify(program, point, terms, tol_, ws_);
   }
 
+  [[nodiscard]] bool is_sound(const Report& report) const {
+    const Vector x = report.point.x, unit = program_.matrices.unit;
+    return report.optimal && largest(x.size, [&](int j) {
+                               return abs(x.pack(j)) * unit.pack(j);
+                             }) <= tol_.largest_number();
+  }
+
   void write(int index, double t, Vector x) {
     path_.t[index] = t;
     assign(path_.x[index], [&](int j) { return x.pack(j) * program_.matrices.unit.pack(j); });
@@ -103,7 +110,7 @@ class Tracer {
     if (!has_length && !arrived && path_.count > 0) return;
     const Scope scope(ws_);
     const Report first = report_at(start, form, basis), last = report_at(form.t, form, basis);
-    if (!first.optimal || !last.optimal) {
+    if (!is_sound(first) || !is_sound(last)) {
       path_.status = Status::inaccurate;
       return;
     }

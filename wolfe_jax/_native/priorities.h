@@ -278,7 +278,7 @@ class Hierarchy {
     for (int c = 0; c < unit.size; ++c) {
       if (levels_[c] > 0) hard.lower[c] = -(hard.upper[c] = infinity);
     }
-    if (tol_.single) check_rounding(answer, program, tol_, ws_);
+    check_as_returned(answer, program, tol_, ws_);
     restate_as_returned(answer, scaled_program(hard, setup.scaled, tol_, ws_), tol_, ws_);
   }
 };

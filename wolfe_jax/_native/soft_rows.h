@@ -80,7 +80,8 @@ class SoftRows {
     if (!given.weight) return;
     const int spring = has_both_ ? c + k_ : c;
     expanded.weight[spring] = given.weight[c];
-    if (!crossed) return set(spring, lower, upper, has_both_ ? state / 2 : state);
+    const bool has_kink = has_both_ && given.penalty[c] > 0;
+    if (!crossed) return set(spring, lower, upper, has_kink ? state / 2 : clip<int>(state, -1, 1));
     set(spring, -infinity, upper, state >= 0 ? at_upper : inactive);
     set(spring + k_, lower, infinity, state <= 0 ? at_lower : inactive);
     expanded.weight[spring + k_] = given.weight[c];

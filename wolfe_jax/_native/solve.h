@@ -45,7 +45,7 @@ inline Answer solve(const SoftRows& soft_rows, Setup& setup, const Options& opti
   const Program program = scaled_program(problem, setup.scaled, tol, ws);
   solve_program(problem, program, setup, options, tol, answer, ws);
   if (!answer.has_point()) return answer;
-  if (tol.rounds_answer) check_rounding(answer, program, tol, ws);
+  check_as_returned(answer, program, tol, ws);
   soft_rows.merge(answer);
   if (tol.rounds_answer || problem.copies > 1) restate_as_returned(answer, program, tol, ws);
   return answer;

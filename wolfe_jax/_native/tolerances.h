@@ -79,6 +79,10 @@ struct Tolerances {
     return result;
   }
 
+  [[nodiscard]] double largest_number() const {
+    return rounds_answer ? std::numeric_limits<float>::max() : std::numeric_limits<double>::max();
+  }
+
   // The error in x that round-off may cause before more care is taken.
   [[nodiscard]] double accuracy() const { return 300 * check; }
   // A multiplier or a violation of this share of the largest is not round-off.

@@ -37,7 +37,7 @@ class Tight(NamedTuple):
     side: Array  # at which it is tight, or 0
     facing: Array  # the way in which it may not move; 0 if it may not move at all
     in_basis: Array
-    is_spring: Array  # whether it has only a quadratic penalty
+    penalty: Array  # infinite if it is hard, and zero if it has only a quadratic one
 
 
 def find(arrays: Arrays, job: FindActiveSet) -> Array:
@@ -54,20 +54,25 @@ def find(arrays: Arrays, job: FindActiveSet) -> Array:
         start = in_precision(coordinates.of_variables(matrices, tol), widest_float())
         is_pinned = (tight.side != 0) & (_facings(start, tight, tol) == 0)
         is_equality = problem.lower == problem.upper
+        # Of dependent constraints, the one that a change cannot overpower must be the one held.
+        strength = jnp.clip(tight.penalty * matrices.unit, 1e-30, 1e30)
         first, second = (tight.in_basis, is_equality)[:: -1 if job.implicit_only else 1]
-        urgency = jnp.where(first, 5, jnp.where(second, 4, 3))
-        urgency = jnp.where(tight.is_spring, jnp.where(tight.in_basis, 2, 1), urgency)
+        urgency = strength * (1 + first / 32 + second / 64)
         counts = is_pinned if job.implicit_only else is_pinned | tight.in_basis
         end = coordinates.fixed_in_turn(start, jnp.where(counts, urgency, 0), tol)
         is_independent = end.is_owner(~end.free)
         if job.implicit_only:
             role = jnp.where(is_independent, ACTIVE, REDUNDANT)
             return jnp.where(counts & ~is_equality, tight.side * role, 0).astype(roles.dtype)
-        role = jnp.where(tight.is_spring, BEYOND, ACTIVE)
-        return jnp.where(is_independent, tight.side * role, roles).astype(roles.dtype)
+        is_held = is_independent & (tight.penalty > 0)
+        role = tight.side * jnp.where(is_held, ACTIVE, jnp.where(is_independent, BEYOND, REDUNDANT))
+        role = jnp.where((problem.lower > problem.upper) & ~is_held, BEYOND_BOTH, role)
+        changes = is_independent | (tight.in_basis & (tight.penalty < jnp.inf))
+        return jnp.where(changes, role, roles).astype(roles.dtype)
 
-    is_vertex = (tight.in_basis & ~tight.is_spring).sum() >= len(x)
-    needed = ((tight.side != 0) & ~tight.in_basis).any() & (job.implicit_only | ~is_vertex)
+    is_vertex = (tight.in_basis & (tight.penalty == jnp.inf)).sum() >= len(x)
+    is_spare = (tight.side != 0) & (~tight.in_basis | (tight.penalty == 0))
+    needed = is_spare.any() & (job.implicit_only | ~is_vertex)
     return rarely(needed, with_implicit_equalities, roles).astype(jnp.int8)
 
 
@@ -102,18 +107,20 @@ def _classified(
     is_pressed = is_equal | ((w != 0) & ~is_spring & (not implicit_only))
     facing = jnp.where(~is_spring & (jnp.abs(w) >= penalty), -side, jnp.where(is_pressed, 0, side))
 
-    # The basis has the sides of a crossed row swapped.
+    # The basis has the sides of a crossed row swapped. At one side it is still beyond the other.
     at_kink = ~is_spring & is_active(code)
-    outside = sign(jnp.where(is_spring, values - jnp.clip(values, upper, lower), code))
-    of_crossed = jnp.where(
-        at_kink, -outside, jnp.where(outside == 0, BEYOND_BOTH, BEYOND * outside)
-    )
-    is_tight = jnp.where(crossed, at_kink, is_tight) & ((penalty == jnp.inf) | (not implicit_only))
+    touched = sign(1 * (jnp.abs(values - upper) <= allowed) - (jnp.abs(values - lower) <= allowed))
+    by_value = jnp.where(touched != 0, -touched, sign(values - jnp.clip(values, upper, lower)))
+    outside = jnp.where(is_spring, by_value, sign(code))
+    side = jnp.where(crossed, jnp.where(at_kink, -outside, touched), side)
+    of_crossed = jnp.where(at_kink, side, jnp.where(outside == 0, BEYOND_BOTH, BEYOND * outside))
+    facing = jnp.where(crossed, jnp.where(at_kink, 0, jnp.where(outside == 0, -side, side)), facing)
+    is_tight = (is_tight | crossed) & ((penalty == jnp.inf) | (not implicit_only))
     tight = Tight(
-        side=jnp.where(is_tight, jnp.where(crossed, of_crossed, side), 0),
-        facing=jnp.where(is_tight & ~crossed, facing, 0),
-        in_basis=is_tight & (crossed | in_basis | (is_spring & is_beyond)),
-        is_spring=is_spring,
+        side=jnp.where(is_tight, side, 0),
+        facing=jnp.where(is_tight, facing, 0),
+        in_basis=is_tight & jnp.where(crossed, at_kink, in_basis | (is_spring & is_beyond)),
+        penalty=penalty,
     )
     return jnp.where(crossed, of_crossed, roles) * (not implicit_only), tight
 
