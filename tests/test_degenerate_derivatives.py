@@ -58,6 +58,9 @@ def check(rng, probe, names):
     if names in [("h",), ("h_lower",)] and "h_lower" in probe.problems:
         # Equal sides are a kink even if x follows neither alone, since it follows both together.
         movable &= probe.problems["h"] != probe.problems["h_lower"]
+    if names == ("h", "h_lower"):
+        # At a kink in one of two crossed sides, the pieces may happen to agree if both move.
+        movable &= probe.problems["h"] >= probe.problems["h_lower"]
     units = np.eye(X[0].size).reshape(-1, *X.shape[1:])
     weights = rng.standard_normal((3, len(units)))
     mixtures = np.tensordot(weights, units, 1)

@@ -53,7 +53,7 @@ def find(arrays: Arrays, job: FindActiveSet) -> Array:
     def with_implicit_equalities() -> Array:
         start = in_precision(coordinates.of_variables(matrices, tol), widest_float())
         is_pinned = (tight.side != 0) & (_facings(start, tight, tol) == 0)
-        is_equality = problem.lower == problem.upper
+        is_equality, is_crossed = problem.lower == problem.upper, problem.lower > problem.upper
         # Of dependent constraints, the one that a change cannot overpower must be the one held.
         strength = jnp.clip(tight.penalty * matrices.unit, 1e-30, 1e30)
         first, second = (tight.in_basis, is_equality)[:: -1 if job.implicit_only else 1]
@@ -66,9 +66,10 @@ def find(arrays: Arrays, job: FindActiveSet) -> Array:
             return jnp.where(counts & ~is_equality, tight.side * role, 0).astype(roles.dtype)
         is_held = is_independent & (tight.penalty > 0)
         role = tight.side * jnp.where(is_held, ACTIVE, jnp.where(is_independent, BEYOND, REDUNDANT))
-        role = jnp.where((problem.lower > problem.upper) & ~is_held, BEYOND_BOTH, role)
-        changes = is_independent | (tight.in_basis & (tight.penalty < jnp.inf))
-        return jnp.where(changes, role, roles).astype(roles.dtype)
+        role = jnp.where(is_crossed & ~is_held, BEYOND_BOTH, role)
+        # The basis vouches for its hard constraints, and a crossed row is beyond a side anyway.
+        keeps_role = jnp.where(tight.in_basis, tight.penalty == jnp.inf, is_crossed)
+        return jnp.where(is_independent | (counts & ~keeps_role), role, roles).astype(roles.dtype)
 
     is_vertex = (tight.in_basis & (tight.penalty == jnp.inf)).sum() >= len(x)
     is_spare = (tight.side != 0) & (~tight.in_basis | (tight.penalty == 0))
