@@ -15,7 +15,7 @@ from .._arrays import Arrays, rank
 from .._jobs import FollowPath, Job, Solve
 from .._solution import Path, Solution
 from .._solver import path
-from .._solver.masks import indices
+from .._solver.masks import indices, pick
 from . import stages, tiles
 
 
@@ -43,7 +43,7 @@ class Batch:
 
         length = self.size if places is None else places.shape[0]
         if places is not None:
-            extras = jax.tree.map(lambda X: jnp.take(X, places, 0, mode="clip"), extras)
+            extras = jax.tree.map(lambda X: pick(X, places), extras)
         return jax.vmap(one, axis_size=length)(self.take(places), *extras)
 
     def take(self, places: Array | None) -> dict[str, Array]:
@@ -56,14 +56,14 @@ class Batch:
     def _take(self, name: str, places: Array | None) -> Array:
         X = self.varying[name]
         if X.shape[0] == self.size:
-            return X if places is None else jnp.take(X, places, 0, mode="clip")
+            return X if places is None else pick(X, places)
         rest = indices(self.size) if places is None else places
         own, stride = jnp.zeros_like(rest), 1
         for length, own_length in zip(self.shape[::-1], self._own_shapes[name][::-1], strict=False):
             rest, digit = jnp.divmod(rest, _int(length))
             if own_length != 1:
                 own, stride = own + digit * _int(stride), stride * own_length
-        return jnp.take(X, own, 0, mode="clip")
+        return pick(X, own)
 
 
 def run(job: Job, arrays: Arrays, platform: str | None) -> Any:
@@ -109,17 +109,17 @@ def second_pass(
         return results
     width = tiles.fallback_width(job, arrays, platform)
 
-    def one_tile(state: tuple[Any, Array]) -> tuple[Any, Array]:
-        results, unsolved = state
-        rank_among_unsolved = jnp.cumsum(unsolved, dtype=jnp.int32) - 1
-        # Spare lanes repeat the tile's first problem, so that they keep no loop waiting.
-        lanes = jnp.where(indices(width) <= rank_among_unsolved[-1], indices(width), 0)
-        places = (rank_among_unsolved < lanes[:, None]).sum(1, dtype=jnp.int32)
+    count, order = unsolved.sum(dtype=jnp.int32), jnp.argsort(~unsolved).astype(jnp.int32)
+
+    def one_tile(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        done, results = state
+        # Spare lanes repeat the last problem, so that they keep no loop waiting.
+        places = pick(order, jnp.minimum(done + indices(width), count - 1))
         found = batch.map(fallback, places, results)
         results = jax.tree.map(lambda X, part: X.at[places].set(part), results, found)
-        return results, unsolved & (rank_among_unsolved >= _int(width))
+        return done + _int(width), results
 
-    return lax.while_loop(lambda state: state[1].any(), one_tile, (results, unsolved))[0]
+    return lax.while_loop(lambda state: state[0] < count, one_tile, (_int(0), results))[1]
 
 
 def follow_paths(job: FollowPath, arrays: Arrays, platform: str | None, starts: Solution) -> Path:

@@ -1,8 +1,9 @@
 """The set-up, which depends on the matrices alone: scaling, and the crash to a starting basis.
 
 The crash frees each variable that has curvature, and then adds each independent equality. These
-are sweeps down the diagonal of the symmetric matrix `[[P, A'], [A, 0]]`. For a definite `P` the
-result is the unconstrained start of Goldfarb and Idnani, with the equalities active.
+are sweeps down the diagonal of the symmetric matrix `[[P, A'], [A, 0]]`. For a definite `P` one
+Cholesky factorisation frees all variables at once, and the result is the unconstrained start of
+Goldfarb and Idnani.
 """
 
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import convexity, scaling
-from .masks import anywhere, diagonal, indices, largest, pick, rarely
+from .masks import diagonal, dot, indices, largest, pick, rarely
 from .problem import AT_LOWER, INACTIVE, Problem
 from .program import Matrices
 from .tableau import Tableau, with_slots
@@ -40,27 +41,35 @@ class Setup(NamedTuple):
     convex: Array
 
 
-class _Sweep(NamedTuple):
-    S: Array  # the diagonal entries that have been swept are 2 too large
+class _Swept(NamedTuple):
+    """The symmetric matrix after some sweeps, whose own diagonal entries are left 2 too large."""
+
+    S: Array
     swept: Array
-    put_off: Array  # whether a pivot was left for another pass
 
 
 def set_up(problem: Problem, tol: Tolerances, is_convex: bool = False) -> Setup:
     """`is_convex` says that the cost is known to be so."""
     matrices = scaling.scaled_by_diagonal(problem, tol)
-    n, start = len(problem.q), crash(matrices, tol)
-    squares = (matrices.Ct * matrices.Ct).sum(0)
+    start = _Swept(S=_kkt_matrix(matrices, sign=1), swept=jnp.zeros(matrices.first_slot, bool))
     convex = jnp.bool(True)
-    if problem.P is not None and not is_convex:
-        # A crash that has freed every variable has proved it already.
-        convex = rarely(start.active[:n].any(), lambda: convexity.is_convex(matrices, tol), convex)
+
+    def if_singular() -> tuple[_Swept, Array]:
+        freed = _with_curved_variables_freed(start, len(problem.q), tol)
+        return freed, convex if is_convex or problem.P is None else convexity.is_convex(
+            matrices, tol
+        )
+
+    if problem.P is not None or problem.R is not None:
+        freed, is_definite = _with_all_variables_freed(matrices, tol)
+        start, convex = rarely(~is_definite, if_singular, (freed, convex))
+    crash, squares = _with_equalities_added(start, matrices.m, tol), (matrices.Ct**2).sum(0)
     return Setup(
         matrices=matrices,
         inverse_norms=lax.rsqrt(jnp.maximum(squares, 1)),
-        crash=start,
-        amplification=_amplification(matrices, start, problem.R is not None, tol),
-        finite=jnp.isfinite(jnp.concatenate([matrices.P.sum(0), squares])).all(),
+        crash=crash,
+        amplification=_amplification(matrices, crash, problem.R is not None, tol),
+        finite=jnp.isfinite(jnp.concatenate([matrices.P.ravel(), squares])).all(),
         convex=convex,
     )
 
@@ -71,40 +80,61 @@ def all_active(matrices: Matrices) -> Crash:
     return Crash(columns=_kkt_matrix(matrices, sign=-1), active=indices(n + m) < n)
 
 
-def crash(matrices: Matrices, tol: Tolerances) -> Crash:
-    """Sweep every pivot that is clear of round-off.
-
-    In float32 a small pivot would magnify round-off until it looked like curvature. So it is put
-    off to a second pass, and the equalities with it.
-    """
+def _with_all_variables_freed(matrices: Matrices, tol: Tolerances) -> tuple[_Swept, Array]:
+    """The result of n sweeps, and whether `P` is clearly definite, so that it may be used."""
     n, m, _ = matrices.sizes
-    position, flat = indices(n + m), tol.least_curvature
+    factor = lax.linalg.cholesky(matrices.P, symmetrize_input=False)
+    right = jnp.concatenate([-jnp.eye(n, dtype=factor.dtype), matrices.Ct[:, :m]], 1)
+    W = lax.linalg.triangular_solve(factor, right, left_side=True, lower=True)
+    inverse, swept = dot(W.T, W), indices(n + m) < n
+    # These are one over the pivots that the variables would have if each were taken last.
+    is_definite = (diagonal(inverse)[:n] < 0.1 / tol.least_curvature).all()
+    return _Swept(S=_twos(swept, inverse.dtype) - inverse, swept=swept), is_definite
 
-    def one_pass(start: _Sweep, least: Array | float) -> _Sweep:
-        def sweep(p: Array, last: _Sweep) -> _Sweep:
-            column = pick(last.S, p)
-            value, waiting = pick(column, p), ~pick(last.swept, p)
-            sound = waiting & jnp.where(p < n, value > least, (-value > flat) & ~last.put_off)
-            # With one taken from the pivot, the update also writes the pivot's row and column.
-            u = jnp.where(position == p, column - 1, column)
-            return _Sweep(
-                S=last.S - (u * jnp.where(sound, 1 / value, 0))[:, None] * u,
-                swept=last.swept | (sound & (position == p)),
-                put_off=last.put_off | (waiting & ~sound & (value > flat) & (least > flat)),
-            )
 
-        return lax.fori_loop(0, n + m, sweep, start._replace(put_off=jnp.bool(False)))
+def _with_curved_variables_freed(start: _Swept, n: int, tol: Tolerances) -> _Swept:
+    """In float32 a small pivot would magnify round-off until it looked like curvature. So it is put
+    off to a second pass, in which a pivot need only stand clear of round-off."""
+    first = jnp.asarray(max(tol.small_pivot, tol.least_curvature), start.S.dtype)
 
-    end = _Sweep(S=_kkt_matrix(matrices, sign=1), swept=position < 0, put_off=jnp.bool(False))
-    end = one_pass(end, max(tol.small_pivot, flat))
-    if tol.small_pivot > flat:
-        least = jnp.where(end.put_off, 4 * tol.noise, jnp.inf)
-        end = lax.cond(anywhere(end.put_off), lambda: one_pass(end, least), lambda: end)
+    def one_pass(state: tuple[_Swept, Array, Array]) -> tuple[_Swept, Array, Array]:
+        begun, least, _ = state
 
-    variable = position < n
-    S = end.S - jnp.diag(jnp.where(end.swept, 2, 0).astype(end.S.dtype))
-    negated = (end.swept & variable)[:, None] != ~(end.swept | variable)
-    return Crash(columns=jnp.where(negated, -S, S), active=end.swept != variable)
+        def step(p: Array, state: tuple[_Swept, Array]) -> tuple[_Swept, Array]:
+            last, any_put_off = state
+            value = jnp.where(pick(last.swept, p), 0, pick(pick(last.S, p), p))
+            is_put_off = (value > tol.least_curvature) & (value <= least)
+            return _sweep(last, p, value > least), any_put_off | is_put_off
+
+        end, any_put_off = lax.fori_loop(0, n, step, (begun, jnp.bool(False)))
+        return end, jnp.full_like(least, 4 * tol.noise), any_put_off
+
+    return lax.while_loop(lambda state: state[2], one_pass, (start, first, jnp.bool(True)))[0]
+
+
+def _with_equalities_added(start: _Swept, m: int, tol: Tolerances) -> Crash:
+    """It ends the crash, by giving the symmetric matrix the signs of a tableau."""
+    size = len(start.swept)
+
+    def step(p: Array, last: _Swept) -> _Swept:
+        return _sweep(last, p, -pick(pick(last.S, p), p) > tol.least_curvature)
+
+    S, swept = lax.fori_loop(size - m, size, step, start)
+    S, is_variable = S - _twos(swept, S.dtype), indices(size) < size - m
+    negated = (swept & is_variable)[:, None] != ~(swept | is_variable)
+    return Crash(columns=jnp.where(negated, -S, S), active=swept != is_variable)
+
+
+def _sweep(last: _Swept, p: Array, wanted: Array) -> _Swept:
+    column, at_pivot = pick(last.S, p), indices(len(last.S)) == p
+    factor = jnp.where(wanted, 1 / pick(column, p), 0)
+    # With one taken from the pivot, the update also writes the pivot's own row and column.
+    u = jnp.where(at_pivot, column - 1, column)
+    return _Swept(S=last.S - (u * factor)[:, None] * u, swept=last.swept | (wanted & at_pivot))
+
+
+def _twos(swept: Array, dtype: jnp.dtype) -> Array:
+    return jnp.diag(2 * swept.astype(dtype))
 
 
 def _kkt_matrix(matrices: Matrices, sign: int) -> Array:

@@ -54,15 +54,11 @@ class Setting(NamedTuple):
     tol: Tolerances
 
 
-class State(NamedTuple):
+class Iterate(NamedTuple):
     tableau: Tableau
     values: Values
     reach: Array  # the largest value so far, which sets the round-off in the others
-    pending: Array  # the entering constraint if the last pivot did not add it, or NONE
-    ray: Array  # its column
-    direction: Array
     pivots: Array
-    moved: Array  # whether the last pivot changed anything
 
 
 class Entering(NamedTuple):
@@ -73,6 +69,12 @@ class Entering(NamedTuple):
     direction: Array  # in which its multiplier and its state move
     gap: Array  # its value, less the side that it is to meet
     dual_infeasible: Array  # a position, or NONE
+
+
+class State(NamedTuple):
+    iterate: Iterate
+    entering: Entering
+    unfinished: Array
 
 
 class Step(NamedTuple):
@@ -96,42 +98,41 @@ class Leaving(NamedTuple):
 
 
 def run(setting: Setting, tableau: Tableau, values: Values, pivots: Array) -> State:
-    """The pivot loop. If it ends with a `pending` constraint, that has a dual ray."""
+    """The pivot loop. If it ends with a constraint still entering, that has a dual ray."""
 
-    def pivot(_: Array, state: State) -> State:
-        entering = most_violated(setting, state)
-        column = step_direction(setting, state, entering)
-        step = ratio_test(setting, state, entering, column)
-        return take_step(setting, state, entering, column, step)
+    def pivot(_: Array, last: State) -> State:
+        column = step_direction(setting, last.iterate, last.entering)
+        step = ratio_test(setting, last.iterate, last.entering, column)
+        iterate, pending = take_step(setting, last.iterate, last.entering, column, step)
+        entering = most_violated(setting, iterate, pending)
+        return State(iterate, entering, _is_any(entering) & (iterate.pivots > last.iterate.pivots))
 
-    start = State(
-        tableau=tableau,
-        values=values,
-        reach=largest(variables(setting.program, tableau, values)),
-        pending=jnp.asarray(NONE),
-        ray=jnp.zeros_like(values.outputs),
-        direction=jnp.asarray(UP),
-        pivots=pivots,
-        moved=jnp.bool(True),
-    )
+    reach = largest(variables(setting.program, tableau, values))
+    start = Iterate(tableau=tableau, values=values, reach=reach, pivots=pivots)
+    entering = most_violated(setting, start, pending=jnp.asarray(NONE))
     return lax.while_loop(
-        lambda state: anywhere(state.moved),
+        lambda state: anywhere(state.unfinished),
         lambda state: lax.fori_loop(0, _PIVOTS_PER_TEST, pivot, state),
-        start,
+        State(start, entering, unfinished=_is_any(entering)),
     )
 
 
-def most_violated(setting: Setting, state: State) -> Entering:
+def _is_any(entering: Entering) -> Array:
+    return (entering.constraint != NONE) | (entering.dual_infeasible != NONE)
+
+
+def most_violated(setting: Setting, iterate: Iterate, pending: Array) -> Entering:
     """Pricing, over the positions of the tableau and then the rows.
 
-    A pending constraint goes on entering, and dual infeasibility comes before any violation.
+    A `pending` constraint, which a drop has made way for, goes on entering. Otherwise dual
+    infeasibility comes before any violation.
     """
-    program, tableau, outputs = setting.program, state.tableau, state.values.outputs
+    program, tableau, outputs = setting.program, iterate.tableau, iterate.values.outputs
     n, _, k = program.matrices.sizes
-    excess, precedence = state.values.excess, float(jnp.finfo(outputs.dtype).max) ** 0.5
+    excess, precedence = iterate.values.excess, float(jnp.finfo(outputs.dtype).max) ** 0.5
     scores = jnp.where(tableau.active, precedence * (excess - setting.multiplier_margin), excess)
     if k:
-        rows = dot(variables(program, tableau, state.values), program.matrices.Ct)
+        rows = dot(variables(program, tableau, iterate.values), program.matrices.Ct)
         states = tableau.basis[n:]
         bottom, top = program.constraints.part(slice(n, None)).value_interval(states)
         distance = jnp.maximum(bottom - rows, rows - top) * setting.inverse_norms
@@ -140,10 +141,10 @@ def most_violated(setting: Setting, state: State) -> Entering:
 
     is_position = index < tableau.size
     is_dual = is_position & pick(tableau.active, index) & (worst > 0)
-    is_violated = ~is_dual & (worst > setting.violation_margin * state.reach)
+    is_violated = ~is_dual & (worst > setting.violation_margin * iterate.reach)
     chosen = jnp.where(is_violated, jnp.where(is_position, index, index - tableau.size + n), NONE)
-    is_fresh, may_pivot = state.pending == NONE, state.pivots < setting.most_pivots
-    chosen = jnp.where(may_pivot, jnp.where(is_fresh, chosen, state.pending), NONE)
+    is_fresh, may_pivot = pending == NONE, iterate.pivots < setting.most_pivots
+    chosen = jnp.where(may_pivot, jnp.where(is_fresh, chosen, pending), NONE)
 
     value = pick(outputs, chosen)
     if k:
@@ -159,21 +160,21 @@ def most_violated(setting: Setting, state: State) -> Entering:
     )
 
 
-def step_direction(setting: Setting, state: State, entering: Entering) -> Column:
+def step_direction(setting: Setting, iterate: Iterate, entering: Entering) -> Column:
     """How fast every output falls as the entering multiplier grows."""
-    column = column_of_inactive(state.tableau, setting.program.matrices, entering.constraint)
+    column = column_of_inactive(iterate.tableau, setting.program.matrices, entering.constraint)
     is_curved = column.curvature > setting.tol.least_curvature
     return column._replace(curvature=jnp.where(is_curved, column.curvature, 0))
 
 
-def ratio_test(setting: Setting, state: State, entering: Entering, column: Column) -> Step:
+def ratio_test(setting: Setting, iterate: Iterate, entering: Entering, column: Column) -> Step:
     """The multiplier that nears an end of its interval at the highest rate blocks first.
 
     The margin that is added to each distance breaks ties in favour of the largest pivot.
     """
-    values, speed = state.values, jnp.abs(column.entries)
+    values, speed = iterate.values, jnp.abs(column.entries)
     end = jnp.where(column.entries * entering.direction > 0, values.low, values.high)
-    speed = jnp.where(state.tableau.active & (speed > setting.tol.pivot), speed, 0)
+    speed = jnp.where(iterate.tableau.active & (speed > setting.tol.pivot), speed, 0)
     rate, blocker = best(speed / (jnp.abs(values.outputs - end) + setting.multiplier_margin))
 
     enters, gap, reached = entering.constraint != NONE, jnp.abs(entering.gap), jnp.bool(False)
@@ -185,37 +186,36 @@ def ratio_test(setting: Setting, state: State, entering: Entering, column: Colum
 
 
 def take_step(
-    setting: Setting, state: State, entering: Entering, column: Column, step: Step
-) -> State:
-    """Make the exchange that the step ends with. With nothing to do, the state stays as it is."""
-    leaving = _leaving(setting, state, entering, column, step)
-    exchange = _exchange(state.tableau, entering, column, step, leaving)
+    setting: Setting, iterate: Iterate, entering: Entering, column: Column, step: Step
+) -> tuple[Iterate, Array]:
+    """The iterate after the step, and the entering constraint if it is still pending.
+
+    With nothing to do, the iterate stays as it is.
+    """
+    leaving = _leaving(setting, iterate, entering, column, step)
+    exchange = _exchange(iterate.tableau, entering, column, step, leaving)
     adds, drops = exchange.added.position != NONE, exchange.dropped.position != NONE
-    values, new_side = _moved_values(setting, state, entering, step, leaving, exchange)
+    values, new_side = _moved_values(setting, iterate, entering, step, leaving, exchange)
 
     # Two moves pass over a state, and so change the basis but not the tableau.
-    tableau = exchanged(state.tableau, exchange)
+    tableau = exchanged(iterate.tableau, exchange)
     flipped = jnp.where(leaving.flips, leaving.column.constraint, NONE)
     paying = jnp.where(step.penalty_reached, entering.constraint, NONE)
     basis = put(tableau.basis, flipped, leaving.state)
     basis = put(basis, paying, entering.state + 2 * entering.direction)
     moved = adds | drops | leaving.flips | step.penalty_reached
-    return State(
+    return Iterate(
         tableau=tableau._replace(basis=basis),
         values=values,
-        reach=jnp.maximum(state.reach, jnp.abs(new_side)),
-        pending=jnp.where(adds | step.penalty_reached, NONE, entering.constraint),
-        ray=column.entries,
-        direction=entering.direction,
-        pivots=state.pivots + moved,
-        moved=moved,
-    )
+        reach=jnp.maximum(iterate.reach, jnp.abs(new_side)),
+        pivots=iterate.pivots + moved,
+    ), jnp.where(adds | step.penalty_reached, NONE, entering.constraint)
 
 
 def _leaving(
-    setting: Setting, state: State, entering: Entering, entering_column: Column, step: Step
+    setting: Setting, iterate: Iterate, entering: Entering, entering_column: Column, step: Step
 ) -> Leaving:
-    tableau, is_dual = state.tableau, entering.dual_infeasible != NONE
+    tableau, is_dual = iterate.tableau, entering.dual_infeasible != NONE
     position = jnp.where(is_dual, entering.dual_infeasible, step.blocker)
     column = column_at(tableau, position)
     # With no curvature, an active constraint moves no multiplier.
@@ -224,7 +224,7 @@ def _leaving(
         entries=jnp.where(is_flat & tableau.active, 0, column.entries),
         curvature=jnp.where(is_flat, 0, column.curvature),
     )
-    own = jax.tree.map(lambda v: pick(v, position), state.values)
+    own = jax.tree.map(lambda v: pick(v, position), iterate.values)
     coupling, flips = pick(entering_column.entries, position), is_dual & is_flat
 
     falls = jnp.where(is_dual, own.outputs < own.low, (coupling > 0) == (entering.direction > 0))
@@ -257,7 +257,7 @@ def _exchange(
 
 def _moved_values(
     setting: Setting,
-    state: State,
+    iterate: Iterate,
     entering: Entering,
     step: Step,
     leaving: Leaving,
@@ -278,7 +278,7 @@ def _moved_values(
     shift = jnp.where(flips, leaving.input - old.inputs, shift)
     if own.penalty is not None:
         growth = jnp.where(step.penalty_reached, entering.direction * own.penalty, growth)
-    outputs = state.values.outputs - growth * added.entries - shift * dropped.entries
+    outputs = iterate.values.outputs - growth * added.entries - shift * dropped.entries
 
     side = own.input(exchange.added_state)
     of_added = Values(
@@ -290,10 +290,10 @@ def _moved_values(
         *constraints.at(leaving.column.constraint).interval(leaving.state),
     )
     left = jnp.where(drops | flips, leaving.column.position, NONE)
-    empties_slot = dropped.position >= state.tableau.first_slot
+    empties_slot = dropped.position >= iterate.tableau.first_slot
 
     def updated(v: Array, at_left: Array, at_added: Array) -> Array:
         return put(put(v, left, jnp.where(empties_slot, 0, at_left)), added.position, at_added)
 
-    values = jax.tree.map(updated, state.values._replace(outputs=outputs), of_leaving, of_added)
+    values = jax.tree.map(updated, iterate.values._replace(outputs=outputs), of_leaving, of_added)
     return values, jnp.where(flips, leaving.input, jnp.where(adds, side, 0))

@@ -12,7 +12,7 @@ from .masks import NONE, anywhere, choose, diagonal, largest, put, rarely
 from .problem import AT_LOWER, AT_UPPER, TEMPORARILY_FIXED, Problem
 from .program import Program, reciprocal
 from .scaling import scaled_program
-from .tableau import Tableau
+from .tableau import Tableau, column_of_inactive
 from .tolerances import Tolerances
 from .values import Values, basic_values, point_of, refined, variables
 from .warm_start import warm_started
@@ -100,7 +100,7 @@ def _round(
     """Pivot, check, and refine the point for another round. A solved problem keeps its answer."""
     is_refined, is_open = last.number > 0, last.answer.status == UNSOLVED
     setting = _setting(program, setup, last, jnp.where(is_open, most_pivots, 0), tol)
-    end = dual.run(setting, last.tableau, last.values, last.answer.iterations)
+    end, entering, _ = dual.run(setting, last.tableau, last.values, last.answer.iterations)
     tableau = end.tableau
 
     strictness = jnp.where(is_refined, 1, jnp.asarray(tol.unrefined, tol.dtype))
@@ -114,8 +114,8 @@ def _round(
     status, certificate = jnp.where(trusted, OPTIMAL, UNSOLVED), last.answer.certificate
     if program.matrices.Ct.size:
         status, certificate = rarely(
-            (end.pending != NONE) & ~report.optimal,
-            lambda: _refutation(program, end, report.point.x, tol),
+            (entering.constraint != NONE) & ~report.optimal,
+            lambda: _refutation(program, tableau, entering, report.point.x, tol),
             (status, certificate),
         )
     point = answer.candidate(program, report, tableau.basis)
@@ -151,16 +151,17 @@ def _setting(
 
 
 def _refutation(
-    program: Program, end: dual.State, x: Array, tol: Tolerances
+    program: Program, tableau: Tableau, entering: dual.Entering, x: Array, tol: Tolerances
 ) -> tuple[Array, Array]:
     """The status and the certificate that the dual ray gives, after a step of refinement."""
-    matrices, tableau = program.matrices, end.tableau
+    matrices = program.matrices
+    ray = column_of_inactive(tableau, matrices, entering.constraint).entries
 
     def multipliers(rates: Array) -> Array:
         kept = jnp.where(tableau.active & (jnp.abs(rates) > tol.pivot), rates, 0)
-        return put(tableau.at_constraints(kept), end.pending, 1)
+        return put(tableau.at_constraints(kept), entering.constraint, 1)
 
-    left = matrices.forces(multipliers(-end.ray))
-    w = multipliers(tableau.respond(left, jnp.zeros_like(end.ray)) - end.ray) * end.direction
+    left = matrices.forces(multipliers(-ray))
+    w = multipliers(tableau.respond(left, jnp.zeros_like(ray)) - ray) * entering.direction
     proved, w = certificates.proves_infeasible(program, w, x, tol, close_calls=False)
     return jnp.where(proved, INFEASIBLE, UNSOLVED), answer.normalized(w * reciprocal(matrices.unit))

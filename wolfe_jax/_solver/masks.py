@@ -48,7 +48,13 @@ def indices(length: int) -> Array:
 
 def pick(X: Array, index: Array, axis: int = 0) -> Array:
     """`X[index]` along an axis, with the index clamped."""
-    return lax.dynamic_index_in_dim(X, index, axis, keepdims=False, allow_negative_indices=False)
+    return jnp.take(X, index, axis, mode="clip")
+
+
+def pick_each(vectors: Tree, index: Array) -> Tree:
+    """`pick` from several vectors of one type. XLA makes one kernel of that, not one for each."""
+    leaves, structure = jax.tree.flatten(vectors)
+    return jax.tree.unflatten(structure, pick(jnp.stack(leaves, 1), index))
 
 
 def put(X: Array, index: Array, value: Any) -> Array:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .masks import NONE, dot, indices, put, spread
+from .masks import NONE, dot, indices, pick, put, spread
 from .program import Matrices
 from .tolerances import NEARLY_DEPENDENT
 
@@ -23,7 +23,7 @@ class Recombination(NamedTuple):
 
     def of_multipliers(self, w: Array) -> Array:
         """The multipliers of the old rows, from those of the new."""
-        moved = jnp.where(self.replaced != NONE, jnp.take(w, self.replaced, mode="clip"), 0)
+        moved = jnp.where(self.replaced != NONE, pick(w, self.replaced), 0)
         return jnp.where(self._is_replaced(), 0, w) + dot(moved, self.weights)
 
     def _is_replaced(self) -> Array:
@@ -38,9 +38,9 @@ class Separated(NamedTuple):
 
 class _Progress(NamedTuple):
     Ct: Array
-    vectors: Array  # (n, n): the first `count` are orthonormal, and the rest zero
+    vectors: Array  # (n, n): the first `rank` are orthonormal, and the rest zero
     made_of: Recombination
-    count: Array
+    rank: Array
     waiting: Array
     implied: Array
 
@@ -71,12 +71,12 @@ def separated(matrices: Matrices, equalities: Array, noise: float, least: Any) -
         target = jnp.where(adds & (sine < NEARLY_DEPENDENT), chosen, NONE)
         return _Progress(
             Ct=jnp.where(constraint[n:] == target, (rest * scale)[:, None], last.Ct),
-            vectors=put(last.vectors, last.count, rest * scale),
+            vectors=put(last.vectors, last.rank, rest * scale),
             made_of=Recombination(
-                replaced=put(replaced, last.count, target),
-                weights=put(weights, last.count, mix * scale),
+                replaced=put(replaced, last.rank, target),
+                weights=put(weights, last.rank, mix * scale),
             ),
-            count=last.count + adds,
+            rank=last.rank + adds,
             waiting=put(last.waiting, chosen, False),
             implied=put(last.implied, chosen, ~adds & (sine > noise)),
         )
@@ -85,10 +85,10 @@ def separated(matrices: Matrices, equalities: Array, noise: float, least: Any) -
         Ct=matrices.Ct,
         vectors=jnp.zeros_like(matrices.P),
         made_of=Recombination(jnp.full(n, NONE), jnp.zeros((n, len(constraint)), dtype)),
-        count=jnp.int32(0),
+        rank=jnp.int32(0),
         waiting=equalities & (constraint >= n),
         implied=jnp.zeros_like(equalities),
     )
     if matrices.Ct.size:
-        end = lax.while_loop(lambda last: last.waiting.any() & (last.count < n), add_row, end)
+        end = lax.while_loop(lambda last: last.waiting.any() & (last.rank < n), add_row, end)
     return Separated(matrices._replace(Ct=end.Ct), recombination=end.made_of, implied=end.implied)

@@ -32,7 +32,7 @@ class Trace(NamedTuple):
 
     t: Array  # (breakpoints,)
     x: Array  # (breakpoints, n)
-    count: Array
+    length: Array
     slope: Array  # of the last segment recorded
     status: Array
 
@@ -64,7 +64,7 @@ def follow(arrays: Arrays, start: Solution, job: FollowPath) -> Path:
         basis=start.basis.astype(jnp.int32),
         t=jnp.zeros((), dtype),
         pivots=jnp.int32(0),
-        trace=Trace(t=t, x=x, count=jnp.int32(0), slope=jnp.zeros_like(dq), status=status),
+        trace=Trace(t=t, x=x, length=jnp.int32(0), slope=jnp.zeros_like(dq), status=status),
         rebuilds=jnp.int32(0),
         failures=jnp.int32(0),
         longest=Path(t=t + jnp.nan, x=x + jnp.nan, count=jnp.int32(0), status=status),
@@ -99,7 +99,7 @@ def follow(arrays: Arrays, start: Solution, job: FollowPath) -> Path:
         path = _as_path(trace, unit)
         keeps_old = (trace.status == UNSOLVED) | (failed & (path.t[-1] < last.longest.t[-1]))
         longest = choose(
-            keeps_old | (failed & (trace.count < 1) & (last.failures > 0)), last.longest, path
+            keeps_old | (failed & (trace.length < 1) & (last.failures > 0)), last.longest, path
         )
         going_on = last._replace(
             basis=end.tableau.basis,
@@ -118,11 +118,11 @@ def follow(arrays: Arrays, start: Solution, job: FollowPath) -> Path:
 
 def _as_path(trace: Trace, unit: Array) -> Path:
     """The last breakpoint fills the unused places, and a path without any is all NaN."""
-    used, last = indices(len(trace.t)) < trace.count, trace.count - 1
+    used, last = indices(len(trace.t)) < trace.length, trace.length - 1
     t = jnp.where(used, trace.t, pick(trace.t, last))
     x = jnp.where(used[:, None], trace.x, pick(trace.x, last)) * unit
-    t, x = (jnp.where(trace.count > 0, X, jnp.nan) for X in (t, x))
-    return Path(t=t, x=x, count=trace.count, status=trace.status)
+    t, x = (jnp.where(trace.length > 0, X, jnp.nan) for X in (t, x))
+    return Path(t=t, x=x, count=trace.length, status=trace.status)
 
 
 def _recorded(
@@ -152,17 +152,17 @@ def _recorded(
     arrived = after.outcome == ARRIVED
     is_stale = (after.outcome == STALE) | (after.outcome == OUT_OF_SLOTS)
     has_length = length > tol.check * tol.entry_floor * after.t
-    counts = ~is_stale & (has_length | arrived | (trace.count == 0))
+    counts = ~is_stale & (has_length | arrived | (trace.length == 0))
 
     allowed = tol.check * (largest(after.base.x) + after.t * largest(after.slope.x))
-    jumps = (trace.count == 0) | (largest(x_before - pick(trace.x, trace.count - 1)) > allowed)
+    jumps = (trace.length == 0) | (largest(x_before - pick(trace.x, trace.length - 1)) > allowed)
     bends = largest(after.slope.x - trace.slope) * length > allowed
     # A pivot that changes only multipliers, or a step of no length, extends the last segment.
-    extends = ~has_length | (~jumps & ~bends & (trace.count > 1))
-    count = trace.count + jumps + ~extends
+    extends = ~has_length | (~jumps & ~bends & (trace.length > 1))
+    count = trace.length + jumps + ~extends
     fits = count <= len(trace.t)
     writes = counts & is_sound & fits
-    at_start, at_end = jnp.where(writes & jumps, trace.count, -1), jnp.where(writes, count - 1, -1)
+    at_start, at_end = jnp.where(writes & jumps, trace.length, -1), jnp.where(writes, count - 1, -1)
 
     at_t_max = program._replace(q=program.q + course.end * course.dq)
     descends = certificates.proves_unbounded(at_t_max, after.ray.x, shift, tol)
@@ -177,7 +177,7 @@ def _recorded(
     return Trace(
         t=put(put(trace.t, at_start, before.t), at_end, after.t),
         x=put(put(trace.x, at_start, x_before), at_end, x_after),
-        count=jnp.where(writes, count, trace.count),
+        length=jnp.where(writes, count, trace.length),
         slope=jnp.where(writes & has_length, after.slope.x, trace.slope),
         status=status,
     )

@@ -54,7 +54,7 @@ class Tableau(NamedTuple):
 
     def at_positions(self, v: Array) -> Array:
         """A vector over the constraints as one over the positions."""
-        of_slots = jnp.where(self.members != NONE, jnp.take(v, self.members, mode="clip"), 0)
+        of_slots = jnp.where(self.members != NONE, pick(v, self.members), 0)
         return jnp.concatenate([v[: self.first_slot], of_slots])
 
     def at_constraints(self, v: Array) -> Array:
