@@ -16,7 +16,6 @@ from jax import Array
 
 from .._arrays import Arrays, rank
 from .._jobs import FollowPath, Job
-from .._solver.masks import indices
 from . import lockstep, tiles
 
 WITH_FLOAT64 = ("cpu", "cuda", "rocm", "gpu")
@@ -68,7 +67,7 @@ def _run_piece(job: Job, piece: Arrays, platform: str, count: int) -> Any:
 @functools.partial(jax.jit, static_argnums=(0, 2))
 def _first_pass(job: Job, piece: Arrays, platform: str, count: Array) -> tuple[Any, Array, Array]:
     results, unsolved = lockstep.first_pass(job, piece, platform)
-    unsolved &= indices(len(unsolved)) < count
+    unsolved &= lockstep.places_up_to(len(unsolved)) < count
     return results, unsolved, unsolved.any()
 
 
@@ -96,7 +95,7 @@ def _unbatched(arrays: Arrays) -> Arrays:
 def _piece(arrays: Arrays, start: Array, length: int) -> Arrays:
     """Past the end of the batch, its last problem is repeated."""
     batch = lockstep.Batch(arrays)
-    places = jnp.minimum(start + indices(length), batch.size - 1)
+    places = jnp.minimum(start + lockstep.places_up_to(length), batch.size - 1)
     return Arrays(**batch.shared, **batch.take(places))
 
 

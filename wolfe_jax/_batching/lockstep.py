@@ -15,7 +15,7 @@ from .._arrays import Arrays, rank
 from .._jobs import FollowPath, Job, Solve
 from .._solution import Path, Solution
 from .._solver import path
-from .._solver.masks import indices, pick
+from .._solver.masks import pick
 from . import stages, tiles
 
 
@@ -57,7 +57,7 @@ class Batch:
         X = self.varying[name]
         if X.shape[0] == self.size:
             return X if places is None else pick(X, places)
-        rest = indices(self.size) if places is None else places
+        rest = places_up_to(self.size) if places is None else places
         own, stride = jnp.zeros_like(rest), 1
         for length, own_length in zip(self.shape[::-1], self._own_shapes[name][::-1], strict=False):
             rest, digit = jnp.divmod(rest, _int(length))
@@ -86,7 +86,7 @@ def opening_job(job: Job) -> Job:
 
 def first_pass(job: Job, arrays: Arrays, platform: str | None) -> tuple[Any, Array]:
     """The results along one axis, and which of them need the fallback."""
-    batch, parts = Batch(arrays), stages.of(job)
+    batch, parts = Batch(arrays), stages.of(job, tiles.pivots_per_test(platform))
     shares_matrices = all(rank(name) == 1 for name in batch.varying)
     shared_setup = None
     if shares_matrices:
@@ -114,7 +114,7 @@ def second_pass(
     def one_tile(state: tuple[Array, Any]) -> tuple[Array, Any]:
         done, results = state
         # Spare lanes repeat the last problem, so that they keep no loop waiting.
-        places = pick(order, jnp.minimum(done + indices(width), count - 1))
+        places = pick(order, jnp.minimum(done + places_up_to(width), count - 1))
         found = batch.map(fallback, places, results)
         results = jax.tree.map(lambda X, part: X.at[places].set(part), results, found)
         return done + _int(width), results
@@ -140,13 +140,17 @@ def _in_tiles(
     def one_tile(number: Array, results: Any) -> Any:
         # The last tile overlaps the one before it, so nothing is padded.
         first = jnp.minimum(_int(number) * _int(width), _int(batch.size - width))
-        found = batch.map(function, first + indices(width), *extras)
+        found = batch.map(function, first + places_up_to(width), *extras)
         return jax.tree.map(
             lambda X, part: lax.dynamic_update_slice_in_dim(X, part, first, 0), results, found
         )
 
     count = (batch.size - 1) // width + 1
     return lax.fori_loop(0, count, one_tile, _zeros(shapes, batch.size))
+
+
+def places_up_to(length: Any) -> Array:
+    return lax.iota(jnp.int32, length)
 
 
 def _zeros(shapes: Any, length: Any) -> Any:

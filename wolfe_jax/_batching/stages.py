@@ -22,9 +22,9 @@ class Stages(NamedTuple):
     """From a problem and its first result to its final one."""
 
 
-def of(job: Job) -> Stages:
+def of(job: Job, pivots_per_test: int = 1) -> Stages:
     if type(job) is Solve:
-        return _of_solve(job)
+        return _of_solve(job, pivots_per_test)
     if isinstance(job, SolveAtBasis):
         return Stages(
             set_up=functools.partial(linear_solve.set_up, job=job),
@@ -40,9 +40,9 @@ def of(job: Job) -> Stages:
     return Stages(first=lambda arrays, _: (active_set.find(arrays, job), jnp.bool(False)))
 
 
-def _of_solve(job: Solve) -> Stages:
+def _of_solve(job: Solve, pivots_per_test: int) -> Stages:
     def first(arrays: Arrays, setup: Any) -> tuple[Any, Array]:
-        solution = solve.first_stage(arrays, setup, job)
+        solution = solve.first_stage(arrays, setup, job, pivots_per_test=pivots_per_test)
         return solution, solution.status == UNSOLVED
 
     return Stages(

@@ -17,7 +17,7 @@ DEVICE_BYTES = 2**31
 """What it may fill on a device whose memory is not known. Otherwise it gets a quarter of that."""
 LEAST_FALLBACK_TILE = 32
 _FALLBACK_TILES = 64  # in which a device takes a batch that needs the fallback throughout
-_LONGEST_ON_CPU, _LONGEST_FALLBACK_ON_CPU = 128, 8
+_LONGEST_ON_CPU, _LONGEST_FALLBACK_ON_CPU = 32, 8
 
 
 def bytes_each(job: Job, arrays: Arrays, fallback: bool = False) -> int:
@@ -55,6 +55,12 @@ def fallback_width(job: Job, arrays: Arrays, platform: str | None) -> Any:
         return jax.core.min_dim(size, max(1, min(CACHE_BYTES // each, _LONGEST_FALLBACK_ON_CPU)))
     wanted = jax.core.max_dim(LEAST_FALLBACK_TILE, size // _FALLBACK_TILES)
     return jax.core.min_dim(jax.core.min_dim(wanted, size), max(1, _device_bytes(platform) // each))
+
+
+def pivots_per_test(platform: str | None) -> int:
+    """A GPU waits for the host at each test of a loop, and XLA merges the pivots between two tests
+    into one write of the tableau."""
+    return 1 if _is_tiled_for_cache(platform) else int(__import__("os").environ.get("PPT", 2))
 
 
 def _is_tiled_for_cache(platform: str | None) -> bool:

@@ -1,6 +1,7 @@
 """Whether `P` is positive semidefinite, which elimination in any order decides stably."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .masks import diagonal, largest
@@ -18,7 +19,7 @@ def is_convex(matrices: Matrices, tol: Tolerances) -> Array:
     sizes = largest(P * reciprocal(unit)[:, None]) * reciprocal(unit)
     noise = tol.noise * largest(sizes)
     shift += jnp.where(sizes <= noise, n * noise * unit * unit, 0)
-    return _is_definite(P + jnp.diag(jnp.where(sizes > 0, shift, 1)))
+    return _is_definite(_plus_diagonal(P, jnp.where(sizes > 0, shift, 1)))
 
 
 def least_shift(P: Array, wanted: Array, tol: Tolerances) -> Array:
@@ -28,7 +29,7 @@ def least_shift(P: Array, wanted: Array, tol: Tolerances) -> Array:
 
     def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
         share, _ = state
-        suffices = _is_definite(P + jnp.diag(jnp.where(own > 0, (share + harmless) * own, 1)))
+        suffices = _is_definite(_plus_diagonal(P, jnp.where(own > 0, (share + harmless) * own, 1)))
         larger = jnp.maximum(2 * share, max(tol.eps / 16, harmless))
         return jnp.where(suffices, share, larger), ~suffices & (larger < tol.indefiniteness(n, n))
 
@@ -36,7 +37,11 @@ def least_shift(P: Array, wanted: Array, tol: Tolerances) -> Array:
 
 
 def shifted(matrices: Matrices, share: Array) -> Matrices:
-    return matrices._replace(P=matrices.P + jnp.diag(share * diagonal(matrices.P)))
+    return matrices._replace(P=_plus_diagonal(matrices.P, share * diagonal(matrices.P)))
+
+
+def _plus_diagonal(P: Array, shift: Array) -> Array:
+    return P + jnp.where(np.eye(len(P), dtype=bool), shift, 0)
 
 
 def _is_definite(P: Array) -> Array:

@@ -6,9 +6,10 @@ Cholesky factorisation frees all variables at once, and the result is the uncons
 Goldfarb and Idnani.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from . import convexity, scaling
@@ -34,7 +35,7 @@ class Setup(NamedTuple):
     """It is made once for a batch that shares its matrices."""
 
     matrices: Matrices
-    inverse_norms: Array  # of the rows
+    inverse_norms: Array  # of the constraints' rows
     crash: Crash
     amplification: Array  # about the most that x can move for a unit error in the gradient
     finite: Array  # whether the matrices are
@@ -66,7 +67,7 @@ def set_up(problem: Problem, tol: Tolerances, is_convex: bool = False) -> Setup:
     crash, squares = _with_equalities_added(start, matrices.m, tol), (matrices.Ct**2).sum(0)
     return Setup(
         matrices=matrices,
-        inverse_norms=lax.rsqrt(jnp.maximum(squares, 1)),
+        inverse_norms=lax.rsqrt(jnp.maximum(jnp.pad(squares, (len(problem.q), 0)), 1)),
         crash=crash,
         amplification=_amplification(matrices, crash, problem.R is not None, tol),
         finite=jnp.isfinite(jnp.concatenate([matrices.P.ravel(), squares])).all(),
@@ -84,32 +85,34 @@ def _with_all_variables_freed(matrices: Matrices, tol: Tolerances) -> tuple[_Swe
     """The result of n sweeps, and whether `P` is clearly definite, so that it may be used."""
     n, m, _ = matrices.sizes
     factor = lax.linalg.cholesky(matrices.P, symmetrize_input=False)
-    right = jnp.concatenate([-jnp.eye(n, dtype=factor.dtype), matrices.Ct[:, :m]], 1)
+    right = jnp.concatenate([-np.eye(n, dtype=factor.dtype), matrices.Ct[:, :m]], 1)
     W = lax.linalg.triangular_solve(factor, right, left_side=True, lower=True)
     inverse, swept = dot(W.T, W), indices(n + m) < n
     # These are one over the pivots that the variables would have if each were taken last.
     is_definite = (diagonal(inverse)[:n] < 0.1 / tol.least_curvature).all()
-    return _Swept(S=_twos(swept, inverse.dtype) - inverse, swept=swept), is_definite
+    return _Swept(S=_twos(swept, inverse.dtype) - inverse, swept=jnp.asarray(swept)), is_definite
 
 
 def _with_curved_variables_freed(start: _Swept, n: int, tol: Tolerances) -> _Swept:
     """In float32 a small pivot would magnify round-off until it looked like curvature. So it is put
     off to a second pass, in which a pivot need only stand clear of round-off."""
-    first = jnp.asarray(max(tol.small_pivot, tol.least_curvature), start.S.dtype)
 
-    def one_pass(state: tuple[_Swept, Array, Array]) -> tuple[_Swept, Array, Array]:
-        begun, least, _ = state
-
+    def one_pass(begun: _Swept, least: Any) -> tuple[_Swept, Array]:
         def step(p: Array, state: tuple[_Swept, Array]) -> tuple[_Swept, Array]:
             last, any_put_off = state
             value = jnp.where(pick(last.swept, p), 0, pick(pick(last.S, p), p))
             is_put_off = (value > tol.least_curvature) & (value <= least)
             return _sweep(last, p, value > least), any_put_off | is_put_off
 
-        end, any_put_off = lax.fori_loop(0, n, step, (begun, jnp.bool(False)))
-        return end, jnp.full_like(least, 4 * tol.noise), any_put_off
+        return lax.fori_loop(0, n, step, (begun, jnp.bool(False)))
 
-    return lax.while_loop(lambda state: state[2], one_pass, (start, first, jnp.bool(True)))[0]
+    if not tol.small_pivot:
+        return one_pass(start, tol.least_curvature)[0]
+    return lax.while_loop(
+        lambda state: state[1],
+        lambda state: (*one_pass(state[0], state[2]), jnp.full_like(state[2], 4 * tol.noise)),
+        (start, jnp.bool(True), jnp.asarray(tol.small_pivot, start.S.dtype)),
+    )[0]
 
 
 def _with_equalities_added(start: _Swept, m: int, tol: Tolerances) -> Crash:
@@ -133,8 +136,8 @@ def _sweep(last: _Swept, p: Array, wanted: Array) -> _Swept:
     return _Swept(S=last.S - (u * factor)[:, None] * u, swept=last.swept | (wanted & at_pivot))
 
 
-def _twos(swept: Array, dtype: jnp.dtype) -> Array:
-    return jnp.diag(2 * swept.astype(dtype))
+def _twos(swept: Any, dtype: jnp.dtype) -> Array:
+    return np.diag(np.full(len(swept), 2, dtype)) * swept
 
 
 def _kkt_matrix(matrices: Matrices, sign: int) -> Array:

@@ -24,7 +24,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .masks import NONE, anywhere, best, dot, largest, pick, put
+from .masks import NONE, anywhere, best, largest, pick, put
 from .problem import AT_LOWER, AT_UPPER, DOWN, UP, is_active, next_state
 from .program import Program
 from .tableau import (
@@ -39,18 +39,17 @@ from .tableau import (
 from .tolerances import Tolerances
 from .values import Values, variables
 
-_PIVOTS_PER_TEST = 2  # a GPU waits for the host at each test of a loop
-
 
 class Setting(NamedTuple):
     """What does not change from pivot to pivot."""
 
     program: Program
-    inverse_norms: Array  # of the rows
+    inverse_norms: Array  # of the constraints' rows
     artificial_bound: Array  # it stands in for a missing side, and fails the check if still active
     violation_margin: Array  # what is taken for round-off, as a share of `State.reach`
     multiplier_margin: Array
     most_pivots: Array
+    pivots_per_test: int  # of the loop, at each of which a GPU waits for the host
     tol: Tolerances
 
 
@@ -65,10 +64,13 @@ class Entering(NamedTuple):
     """What pricing chooses: a violated constraint, a dual infeasible one, or neither."""
 
     constraint: Array  # the violated one, or NONE
-    state: Array  # that it is in
-    direction: Array  # in which its multiplier and its state move
     gap: Array  # its value, less the side that it is to meet
     dual_infeasible: Array  # a position, or NONE
+
+    @property
+    def direction(self) -> Array:
+        """In which its multiplier and its state move."""
+        return jnp.where(self.gap < 0, DOWN, UP)
 
 
 class State(NamedTuple):
@@ -112,7 +114,7 @@ def run(setting: Setting, tableau: Tableau, values: Values, pivots: Array) -> St
     entering = most_violated(setting, start, pending=jnp.asarray(NONE))
     return lax.while_loop(
         lambda state: anywhere(state.unfinished),
-        lambda state: lax.fori_loop(0, _PIVOTS_PER_TEST, pivot, state),
+        lambda state: lax.fori_loop(0, setting.pivots_per_test, pivot, state, unroll=True),
         State(start, entering, unfinished=_is_any(entering)),
     )
 
@@ -122,40 +124,34 @@ def _is_any(entering: Entering) -> Array:
 
 
 def most_violated(setting: Setting, iterate: Iterate, pending: Array) -> Entering:
-    """Pricing, over the positions of the tableau and then the rows.
+    """Pricing, over the multipliers in the tableau and then the values of all constraints.
 
     A `pending` constraint, which a drop has made way for, goes on entering. Otherwise dual
     infeasibility comes before any violation.
     """
-    program, tableau, outputs = setting.program, iterate.tableau, iterate.values.outputs
-    n, _, k = program.matrices.sizes
-    excess, precedence = iterate.values.excess, float(jnp.finfo(outputs.dtype).max) ** 0.5
-    scores = jnp.where(tableau.active, precedence * (excess - setting.multiplier_margin), excess)
-    if k:
-        rows = dot(variables(program, tableau, iterate.values), program.matrices.Ct)
-        states = tableau.basis[n:]
-        bottom, top = program.constraints.part(slice(n, None)).value_interval(states)
-        distance = jnp.maximum(bottom - rows, rows - top) * setting.inverse_norms
-        scores = jnp.concatenate([scores, jnp.where(is_active(states), 0, distance)])
-    worst, index = best(scores)
+    program, tableau = setting.program, iterate.tableau
+    values = program.matrices.values(variables(program, tableau, iterate.values))
+    bottom, top = program.constraints.value_interval(tableau.basis)
+    violations = jnp.maximum(bottom - values, values - top) * setting.inverse_norms
+    precedence = float(jnp.finfo(values.dtype).max) ** 0.5
+    excesses = precedence * (iterate.values.excess - setting.multiplier_margin)
+    scores = (
+        jnp.where(tableau.active, excesses, 0),
+        jnp.where(is_active(tableau.basis), 0, violations),
+    )
+    worst, index = best(jnp.concatenate(scores))
 
-    is_position = index < tableau.size
-    is_dual = is_position & pick(tableau.active, index) & (worst > 0)
+    is_dual = (index < tableau.size) & (worst > 0)
     is_violated = ~is_dual & (worst > setting.violation_margin * iterate.reach)
-    chosen = jnp.where(is_violated, jnp.where(is_position, index, index - tableau.size + n), NONE)
     is_fresh, may_pivot = pending == NONE, iterate.pivots < setting.most_pivots
-    chosen = jnp.where(may_pivot, jnp.where(is_fresh, chosen, pending), NONE)
-
-    value = pick(outputs, chosen)
-    if k:
-        value = jnp.where(chosen < tableau.first_slot, value, pick(rows, chosen - n))
-    own, own_state = program.constraints.at(chosen), pick(tableau.basis, chosen)
-    direction = jnp.where(value < own.value_interval(own_state)[0], DOWN, UP)
+    chosen = jnp.where(is_fresh, jnp.where(is_violated, index - tableau.size, NONE), pending)
+    chosen = jnp.where(may_pivot, chosen, NONE)
+    gap = pick(values - jnp.clip(values, bottom, top), chosen)
+    # A pending constraint that round-off has carried past its side needs nothing more.
+    chosen = jnp.where(gap == 0, NONE, chosen)
     return Entering(
         constraint=chosen,
-        state=own_state,
-        direction=direction,
-        gap=value - own.input(own_state + direction),
+        gap=gap,
         dual_infeasible=jnp.where(may_pivot & is_fresh & is_dual, index, NONE),
     )
 
@@ -202,7 +198,7 @@ def take_step(
     flipped = jnp.where(leaving.flips, leaving.column.constraint, NONE)
     paying = jnp.where(step.penalty_reached, entering.constraint, NONE)
     basis = put(tableau.basis, flipped, leaving.state)
-    basis = put(basis, paying, entering.state + 2 * entering.direction)
+    basis = put(basis, paying, exchange.added_state + entering.direction)
     moved = adds | drops | leaving.flips | step.penalty_reached
     return Iterate(
         tableau=tableau._replace(basis=basis),
@@ -248,7 +244,7 @@ def _exchange(
     drops = (step.blocked & ~has_no_slot) | ((entering.dual_infeasible != NONE) & ~leaving.flips)
     return Exchange(
         added=column.only_if(adds),
-        added_state=entering.state + entering.direction,
+        added_state=pick(tableau.basis, entering.constraint) + entering.direction,
         dropped=leaving.column.only_if(drops),
         dropped_state=leaving.state,
         coupling=jnp.where(adds & drops, leaving.coupling, 0),
@@ -282,7 +278,9 @@ def _moved_values(
 
     side = own.input(exchange.added_state)
     of_added = Values(
-        side, own.input(entering.state) + growth, *own.multiplier_interval(exchange.added_state)
+        side,
+        own.input(exchange.added_state - entering.direction) + growth,
+        *own.multiplier_interval(exchange.added_state),
     )
     of_leaving = Values(
         leaving.input,

@@ -25,6 +25,7 @@ class Plan(NamedTuple):
 
     slots: int
     most_pivots: int
+    pivots_per_test: int
     has_lower_bounds: bool
     has_upper_bounds: bool
 
@@ -46,7 +47,8 @@ def solve(problem: Problem, setup: Setup, plan: Plan, tol: Tolerances) -> Answer
 
     # Past this many pivots the dual method is more likely cycling than getting there.
     n, m, k = problem.sizes
-    most_pivots = min(plan.most_pivots, 16 + 8 * (n + m) + (2 * k if program.has_soft_rows else 0))
+    patience = 16 + 8 * (n + m) + (2 * k if program.has_soft_rows else 0)
+    plan = plan._replace(most_pivots=min(plan.most_pivots, patience))
     unsolved = Answer(
         status=answer.screen(problem, program, setup.finite, setup.convex),
         iterations=jnp.int32(0),
@@ -55,7 +57,7 @@ def solve(problem: Problem, setup: Setup, plan: Plan, tol: Tolerances) -> Answer
     )
     return lax.while_loop(
         lambda last: anywhere(last.answer.status == UNSOLVED) & (last.number < _ROUNDS),
-        lambda last: _round(program, setup, last, most_pivots, tol),
+        lambda last: _round(program, setup, plan, last, tol),
         _Round(tableau=tableau, values=values, answer=unsolved, number=jnp.int32(0)),
     ).answer
 
@@ -94,12 +96,10 @@ def _with_uncoupled_at_bounds(program: Program, crash: Crash, bounds: Array) -> 
     return Crash(columns=columns, active=crash.active | adds), bounds
 
 
-def _round(
-    program: Program, setup: Setup, last: _Round, most_pivots: int, tol: Tolerances
-) -> _Round:
+def _round(program: Program, setup: Setup, plan: Plan, last: _Round, tol: Tolerances) -> _Round:
     """Pivot, check, and refine the point for another round. A solved problem keeps its answer."""
     is_refined, is_open = last.number > 0, last.answer.status == UNSOLVED
-    setting = _setting(program, setup, last, jnp.where(is_open, most_pivots, 0), tol)
+    setting = _setting(program, setup, plan, last, tol)
     end, entering, _ = dual.run(setting, last.tableau, last.values, last.answer.iterations)
     tableau = end.tableau
 
@@ -130,7 +130,7 @@ def _round(
 
 
 def _setting(
-    program: Program, setup: Setup, last: _Round, most_pivots: Array, tol: Tolerances
+    program: Program, setup: Setup, plan: Plan, last: _Round, tol: Tolerances
 ) -> dual.Setting:
     """Before the first refinement, small violations are more likely round-off than real."""
     is_refined, side = last.number > 0, largest(program.constraints.side_sizes)
@@ -145,7 +145,8 @@ def _setting(
         artificial_bound=tol.artificial_bound * jnp.where(side > 0, side, 1),
         violation_margin=share.astype(tol.dtype),
         multiplier_margin=share * jnp.where(scale > 0, scale, program.one),
-        most_pivots=most_pivots,
+        most_pivots=jnp.where(last.answer.status == UNSOLVED, plan.most_pivots, 0),
+        pivots_per_test=plan.pivots_per_test,
         tol=tol,
     )
 

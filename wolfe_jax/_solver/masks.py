@@ -42,8 +42,9 @@ def rarely(condition: Array, work: Callable[[], Tree], otherwise: Tree) -> Tree:
     )
 
 
-def indices(length: int) -> Array:
-    return lax.iota(jnp.int32, length)
+def indices(length: int) -> Any:
+    """In NumPy, so that a mask which depends on nothing else is a constant and not a kernel."""
+    return np.arange(length, dtype=np.int32)
 
 
 def pick(X: Array, index: Array, axis: int = 0) -> Array:
@@ -59,7 +60,7 @@ def pick_each(vectors: Tree, index: Array) -> Tree:
 
 def put(X: Array, index: Array, value: Any) -> Array:
     """`X.at[index].set(value)` as a select, which XLA fuses where it cannot fuse a scatter."""
-    return jnp.where(lax.broadcasted_iota(jnp.int32, X.shape, 0) == index, value, X)
+    return jnp.where((indices(len(X)) == index).reshape(len(X), *[1] * (X.ndim - 1)), value, X)
 
 
 def spread(places: Array, values: Array, length: int) -> Array:

@@ -33,7 +33,11 @@ def set_up(arrays: Arrays, job: Solve) -> Setup:
 
 
 def first_stage(
-    arrays: Arrays, setup: Setup, job: Solve, most_compliant: int | None = None
+    arrays: Arrays,
+    setup: Setup,
+    job: Solve,
+    most_compliant: int | None = None,
+    pivots_per_test: int = 1,
 ) -> Solution:
     """With the method "auto" the status may be `UNSOLVED`."""
     soft_rows, tol = _soft_rows(arrays), tolerances(arrays.q.dtype, job.tol)
@@ -45,6 +49,7 @@ def first_stage(
     plan = dual_stage.Plan(
         slots=slot_count(arrays, most_compliant),
         most_pivots=most_pivots,
+        pivots_per_test=pivots_per_test,
         has_lower_bounds=arrays.lb is not None,
         has_upper_bounds=arrays.ub is not None,
     )

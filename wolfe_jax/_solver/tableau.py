@@ -47,7 +47,7 @@ class Tableau(NamedTuple):
         return jnp.where(slot == NONE, NONE, slot + self.first_slot)
 
     def empty_slot(self) -> Array:
-        return self.slot_of(jnp.asarray(NONE))
+        return last_index(~self.active & (indices(self.size) >= self.first_slot))
 
     def position_of(self, constraint: Array) -> Array:
         return jnp.where(constraint < self.first_slot, constraint, self.slot_of(constraint))
@@ -119,16 +119,14 @@ def column_of_inactive(tableau: Tableau, matrices: Matrices, constraint: Array) 
     A row of `G` acts as a force on the variables, so its column is a combination of theirs. Its
     position is an empty slot, or NONE if none is left.
     """
-    n, _, k = matrices.sizes
-    if not k:
+    if not matrices.sizes[2]:
         return column_at(tableau, constraint)
-    first = matrices.first_slot
-    is_row, row, active = constraint >= first, matrices.row(constraint), tableau.active[:n]
-    own = (indices(first) == constraint).astype(row.dtype)
-    weights = jnp.where(is_row, padded(jnp.where(active, 0, row), first), own)
-    direct = jnp.where(is_row & active, row, 0)
-    entries = dot(padded(weights, tableau.size), tableau.columns) + padded(direct, tableau.size)
-    curvature = (weights * entries[:first]).sum()
+    is_row, active = constraint >= matrices.first_slot, tableau.active
+    row = padded(matrices.row(constraint), tableau.size)
+    own = (indices(tableau.size) == constraint).astype(row.dtype)
+    weights = jnp.where(is_row, jnp.where(active, 0, row), own)
+    entries = dot(weights, tableau.columns) + jnp.where(is_row & active, row, 0)
+    curvature = (weights * entries).sum()
     if matrices.compliance is not None:
         curvature += pick(matrices.compliance, constraint)
     position = jnp.where(is_row, tableau.empty_slot(), constraint)
