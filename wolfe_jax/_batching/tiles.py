@@ -60,7 +60,7 @@ def fallback_width(job: Job, arrays: Arrays, platform: str | None) -> Any:
 def pivots_per_test(platform: str | None) -> int:
     """A GPU waits for the host at each test of a loop, and XLA merges the pivots between two tests
     into one write of the tableau."""
-    return 1 if _is_tiled_for_cache(platform) else int(__import__("os").environ.get("PPT", 2))
+    return 1 if _is_tiled_for_cache(platform) else 2
 
 
 def _is_tiled_for_cache(platform: str | None) -> bool:

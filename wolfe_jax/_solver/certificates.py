@@ -64,9 +64,10 @@ def proves_unbounded(program: Program, ray: Array, shift: Array, tol: Tolerances
     """
     P, q, penalty = program.matrices.P, program.q, program.constraints.penalty
     sizes, drift, blocked = escape(program, ray, tol)
-    slope = (q * ray + tol.noise * jnp.abs(q) * sizes).sum()
+    rounding = tol.of_rounded_ray(shift)
+    slope = (q * ray + jnp.maximum(tol.noise, rounding) * jnp.abs(q) * sizes).sum()
     if penalty is not None:
         slope += jnp.where(penalty < jnp.inf, penalty * jnp.abs(drift), 0).sum()
         blocked &= penalty == jnp.inf
-    allowed = jnp.maximum(tol.check, 8 * shift) * largest(P * sizes[:, None])
+    allowed = jnp.maximum(tol.check, rounding) * largest(P * sizes[:, None])
     return jnp.concatenate([jnp.abs(dot(ray, P)) <= allowed, ~blocked]).all() & (slope < 0)

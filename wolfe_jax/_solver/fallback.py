@@ -16,7 +16,7 @@ from . import answer, certificates, check, conditioning, convexity, long_form, r
 from .answer import INACCURATE, INFEASIBLE, MAX_ITER, OPTIMAL, UNBOUNDED, UNSOLVED, Answer
 from .balancing import balanced_units
 from .long_form import ARRIVED, DUAL_RAY, OUT_OF_PIVOTS, PRIMAL_RAY, RUNNING, STALE
-from .masks import best, choose, dot, largest, padded, pick
+from .masks import best, choose, diagonal, dot, largest, padded, pick
 from .orthogonal import Recombination, separated
 from .problem import Problem
 from .program import Point, Program, reciprocal
@@ -44,7 +44,6 @@ class Progress(NamedTuple):
     claim: Array  # the status that holds if any point is feasible, or UNSOLVED
     left_out: Sides  # masks of the far sides
     eased: Array  # whether the rows seemed to contradict each other, but within the tolerance
-    unshifting: Array  # whether the basis is optimal for the shifted `P`, and not yet for the given
     restorations: Array
     deadline: Array  # the pivot at which an exacting tactic is given up
     failures: Array
@@ -57,7 +56,7 @@ class Attempt(NamedTuple):
     recombination: Recombination  # its rows, in terms of the given ones
     tactic: Tactic
     shift: Array  # the share of its diagonal that would make `P` semidefinite
-    is_shifted: Array
+    applied_shift: Array  # that, or zero
     tol: Tolerances
 
 
@@ -82,7 +81,6 @@ def solve(program: Program, start: Answer, slots: int, most_pivots: int, tol: To
         claim=jnp.asarray(UNSOLVED),
         left_out=_far_sides(program),
         eased=jnp.bool(False),
-        unshifting=jnp.bool(False),
         restorations=jnp.int32(0),
         deadline=start.iterations + _patience(program),
         failures=jnp.int32(0),
@@ -111,9 +109,9 @@ def _set_out(program: Program, last: Progress, shift: Array, tol: Tolerances) ->
     near = program._replace(constraints=program.constraints.without(*last.left_out))
     given = in_units(program, balanced_units(near, tactic.geometric))
     worked, recombination = _well_separated(given, last, tol)
-    is_shifted = tactics.is_shifted(given, tactic, last.failures, tol) & ~last.unshifting
+    applied = jnp.where(tactics.is_shifted(given, tactic, last.failures, tol), shift, 0)
     worked = worked._replace(
-        matrices=convexity.shifted(worked.matrices, jnp.where(is_shifted, shift, 0)),
+        matrices=convexity.shifted(worked.matrices, applied),
         # Without its linear cost the problem is bounded, and has the same feasible points.
         q=jnp.where(last.claim == UNSOLVED, given.q, 0),
     )
@@ -123,7 +121,7 @@ def _set_out(program: Program, last: Progress, shift: Array, tol: Tolerances) ->
         recombination=recombination,
         tactic=tactic,
         shift=shift,
-        is_shifted=is_shifted & (shift > 0),
+        applied_shift=applied,
         tol=tactics.tolerances_for(program, tactic, tol),
     )
 
@@ -180,11 +178,11 @@ def _judge(attempt: Attempt, end: long_form.State, last: Progress, most_pivots: 
         worked.matrices, end.tableau, end.base, worked.constraints.input(basis)
     )
     w, dual_ray = jax.vmap(attempt.recombination.of_multipliers)(jnp.stack([w, end.ray.w]))
-    report = check.verify(given, basis, Point(x=x, w=w), tol)
+    report = _verify(attempt, basis, Point(x=x, w=w))
     refuted, farkas = _refutation(given, dual_ray, x, tol)
     arrived, probing = end.outcome == ARRIVED, last.claim != UNSOLVED
 
-    noise = jnp.maximum(tol.noise, attempt.shift)
+    noise = jnp.maximum(tol.noise, tol.of_rounded_ray(attempt.shift))
     doubtful = attempt.tactic.exacting & conditioning.rests_on_round_off(given, report.point, noise)
     optimal = arrived & report.optimal & ~probing & ~doubtful
     descends = certificates.proves_unbounded(given, end.ray.x, attempt.shift, tol)
@@ -194,8 +192,7 @@ def _judge(attempt: Attempt, end: long_form.State, last: Progress, most_pivots: 
 
     left_out, restores = _still_left_out(given, end, last, tol)
     stale = (end.outcome == STALE) & (end.pivots > last.answer.iterations)
-    unshifting = arrived & attempt.is_shifted & ~claims & (given.q.dtype == tol.dtype)
-    failed = ~claims & ~restores & ~stale & ~unshifting
+    failed = ~claims & ~restores & ~stale
     hopeless = (last.failures + failed >= len(FOR_SOLVING)) | (last.number >= MOST_REBUILDS)
     status = jnp.where(hopeless, INACCURATE, UNSOLVED)
     for condition, result in (
@@ -224,12 +221,24 @@ def _judge(attempt: Attempt, end: long_form.State, last: Progress, most_pivots: 
         claim=claim,
         left_out=left_out,
         eased=jnp.where(failed, at_odds & ~last.eased, last.eased),
-        unshifting=unshifting,
         restorations=last.restorations + restores,
         deadline=jnp.where(stale, last.deadline - patience // 20, end.pivots + patience),
         failures=last.failures + failed,
         number=last.number + 1,
     )
+
+
+def _verify(attempt: Attempt, basis: Array, point: Point) -> check.Report:
+    """In float64 a shift may exceed the tolerance. It is then the convex `P` that has been solved
+    for, though the residuals that are reported are still those of the given one."""
+    given, tol, shift = attempt.given, attempt.tol, attempt.applied_shift
+    if tol.single:
+        return check.verify(given, basis, point, tol)
+    convex = given._replace(matrices=convexity.shifted(given.matrices, shift))
+    report = check.verify(convex, basis, point, tol)
+    pull = shift * diagonal(given.matrices.P) * report.point.x
+    cost = report.cost - (pull * report.point.x).sum() / 2
+    return report._replace(gradient=report.gradient - pull, cost=cost)
 
 
 def _still_left_out(

@@ -26,6 +26,8 @@ FOR_SOLVING = (
     Tactic(geometric=True, exacting=True, daring=True, fine=True),
     Tactic(geometric=True),
     Tactic(),
+    # On a P that is singular only to round-off, another perturbation often gets through.
+    Tactic(geometric=True),
 )
 # A path starts leniently, since a pivot on round-off would show as a breakpoint.
 FOR_PATHS = (

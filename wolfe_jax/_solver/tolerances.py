@@ -93,6 +93,13 @@ class Tolerances(NamedTuple):
         """A diagonal entry of `P` below this share of the largest is squared round-off."""
         return self.noise**2
 
+    def of_rounded_ray(self, shift: Any) -> Any:
+        """The curvature that a ray may have if rounding took the share `shift` from `P`.
+
+        In float32 the other tolerances cover that already.
+        """
+        return 0.0 if self.single else 8 * shift
+
     def indefiniteness(self, n: int, row_sum: Any) -> Any:
         """What may be added to a diagonal entry of `P`, scaled to one, to make up for rounding.
 
