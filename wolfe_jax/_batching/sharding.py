@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import numpy as np
 from jax import NamedSharding
 
 from .._arrays import Arrays, rank
@@ -22,6 +23,8 @@ def of_batch(arrays: Arrays) -> Layout | None:
     It can for concrete arrays, and under `jit` for meshes with explicit axes.
     """
     for name, X in arrays.present().items():
+        if isinstance(X, np.ndarray):
+            continue
         is_traced = isinstance(X, jax.core.Tracer)
         sharding = jax.typeof(X).sharding if is_traced else getattr(X, "sharding", None)
         if isinstance(sharding, NamedSharding):

@@ -35,16 +35,24 @@ def run(job: Job, arrays: Arrays) -> Any:
     return structure.unflatten(found)
 
 
+def is_short(arrays: Arrays) -> bool:
+    size = math.prod(arrays.batch_shape)
+    return size <= 1 or size * _seconds_each(arrays) <= _LONGEST_CALL
+
+
+def finished(result: Any) -> Any:
+    """The caller's memory is read in place, and may be changed as soon as a plain call returns."""
+    if not isinstance(first := jax.tree.leaves(result)[0], jax.core.Tracer):
+        first.block_until_ready()
+    return result
+
+
 def interruptibly(compiled: Callable[[Job, Arrays], Any], job: Job, arrays: Arrays) -> Any:
     """`compiled(job, arrays)`. A long call is cut into pieces, between which Python sees Ctrl-C."""
+    if is_short(arrays):
+        return finished(compiled(job, arrays))
     shape = arrays.batch_shape
     size = math.prod(shape)
-    if size <= 1 or size * _seconds_each(arrays) <= _LONGEST_CALL:
-        result = compiled(job, arrays)
-        # The caller's memory is read in place, and may be changed as soon as this returns.
-        jax.tree.leaves(result)[0].block_until_ready()
-        return result
-
     device = next((X.device for X in arrays if getattr(X, "committed", False)), None)
     whole = jax.tree.map(lambda X: np.empty((size, *X.shape), X.dtype), job.results(arrays))
     start, length = 0, max(int(_LONGEST_CALL / 32 / _seconds_each(arrays)), os.cpu_count() or 1)

@@ -69,20 +69,20 @@ inline Margins margins(const Program& program, Vector x, bool refined, double in
 
 // Whether a point that has passed the check passes the conditioning checks too.
 inline bool is_beyond_doubt(const Program& program, const DualMethod& method, const Report& report,
-                            double amplification, bool refined, const Tolerances& tol,
-                            Workspace& ws) {
+                            Setup& setup, bool has_crash, bool refined, const Tolerances& tol, Workspace& ws) {
   if (method.is_at_artificial_bound() || !is_near(program, method.tableau.basis, report, tol, ws)) {
-    return false;
-  }
-  if (!program.s && amplification * tol.noise > 1e-3 &&
-      rests_on_round_off(program, report.point, tol.noise, ws)) {
     return false;
   }
   // A fit is refined by its own residuals, which squares the error that R'R alone would leave.
   const double accuracy = program.s && !refined ? tol.check : tol.accuracy();
   const double error = gradient_error(program, method.tableau, report);
-  return error * amplification <= accuracy * largest(report.point.x) ||
-         is_determined(program, method.tableau, report, error, accuracy, tol, ws);
+  const auto rests = [&] { return !program.s && rests_on_round_off(program, report.point, tol.noise, ws); };
+  const auto determined = [&] { return is_determined(program, method.tableau, report, error, accuracy, tol, ws); };
+  // The crash's amplification usually settles both, but is not worth making a crash for.
+  if (!has_crash && !rests() && determined()) return true;
+  const double amplification = setup.crash(tol, ws).amplification;
+  if (amplification * tol.noise > 1e-3 && rests()) return false;
+  return error * amplification <= accuracy * largest(report.point.x) || determined();
 }
 
 // Past this many pivots the dual method is more likely cycling than getting there.
@@ -111,7 +111,6 @@ inline int dual_patience(const Problem& problem) {
   }
   if (!wanted && !setup.crash(tol, ws).all_free) choose_cheaper_bounds(program, method);
   const bool has_crash = !wanted || !has_few_free_variables(wanted, problem.n);
-  const double amplification = has_crash ? setup.crash(tol, ws).amplification : infinity;
   const double inherited =
       has_crash ? min(round_off * setup.crash(tol, ws).largest_inverse, 1e-5) : 0;
 
@@ -123,7 +122,7 @@ inline int dual_patience(const Problem& problem) {
     make_admissible(program, tableau.basis, point.x, tol);
     const Report report = verify(program, point, program.q, refined ? tol : tol.unrefined(), ws);
     if (report.optimal &&
-        is_beyond_doubt(program, method, report, amplification, refined, tol, ws)) {
+        is_beyond_doubt(program, method, report, setup, has_crash, refined, tol, ws)) {
       answer.status = Status::optimal;
     } else if (ray && !report.optimal && refute(program, tableau, *ray, point.x, tol, answer, ws)) {
       answer.status = Status::infeasible;
