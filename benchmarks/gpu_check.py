@@ -8,6 +8,7 @@ import argparse
 import os
 import sys
 from typing import NamedTuple
+from unittest import mock
 
 os.environ.update(JAX_PLATFORMS="cpu", WOLFE_JAX_SCHEDULE="lockstep")
 # The CPU only counts turns, so it may use the emitters that compile soonest.
@@ -17,9 +18,9 @@ import jax  # noqa: E402
 import numpy as np  # noqa: E402
 
 import wolfe_jax  # noqa: E402
-from wolfe_jax._batching import lockstep  # noqa: E402
-from wolfe_jax._batching.batch import Batch  # noqa: E402
-from wolfe_jax._methods.jobs import Auto  # noqa: E402
+from wolfe_jax._arrays import Arrays  # noqa: E402
+from wolfe_jax._batching import tiles  # noqa: E402
+from wolfe_jax._jobs import Solve  # noqa: E402
 
 from . import gpu_counting  # noqa: E402
 from .workloads import RANK, make  # noqa: E402
@@ -68,10 +69,9 @@ def holds(case, workload, sample, judged):
     arrays = {name: X.astype(case.dtype) for name, X in make(workload, 0, BATCH).items()}
     few = {name: X[:sample] if X.ndim > RANK[name] else X for name, X in arrays.items()}
     with jax.enable_x64(case.dtype == np.float64):
-        # The tiles of the second stage are as many in the sample as in the batch.
-        least, lockstep.LEAST_TILE = lockstep.LEAST_TILE, 1
-        ((turns, _),) = gpu_counting.turns_of(case.function, [few])
-        lockstep.LEAST_TILE = least
+        # The fallback takes as many tiles in the sample as in the batch.
+        with mock.patch.object(tiles, "LEAST_FALLBACK_TILE", 1):
+            ((turns, _),) = gpu_counting.turns_of(case.function, [few])
         compiled = [gpu_counting.compiled_for(d, case.function, arrays) for d in case.devices]
     within = True
     for device, code in zip(case.devices, compiled, strict=True):
@@ -88,8 +88,7 @@ def holds(case, workload, sample, judged):
 
 def _expected_scratch(arrays):
     """What the schedule reckons with when it fits a batch to the device."""
-    arrays = {k: X if X.ndim > RANK[k] else X[None] for k, X in arrays.items()}
-    return BATCH * lockstep.bytes_each(Batch(Auto(), arrays), second=False)
+    return BATCH * tiles.bytes_each(Solve(), Arrays(**arrays))
 
 
 def main():

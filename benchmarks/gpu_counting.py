@@ -109,7 +109,10 @@ def tally(compiled, turns):
                 walk(called["body"], count)
             elif op == "conditional":
                 total["syncs"] += times
-                for number, branch in enumerate(re.findall(_NAME, rest.split("metadata")[0])):
+                branches = re.findall(_NAME, rest.split("metadata")[0])
+                if "true_computation" in called:  # this form lists the branches the other way round
+                    branches = [called["false_computation"], called["true_computation"]]
+                for number, branch in enumerate(branches):
                     walk(branch, turns[re.findall(r"site\d+_", rest)[-1], number])
             elif op == "call":
                 walk(called["to_apply"], times)

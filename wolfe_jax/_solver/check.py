@@ -21,8 +21,7 @@ class Terms(NamedTuple):
 
     values: Array
     gradient: Array
-    floor: Array  # what an entry of the gradient is allowed besides,
-    idle: Array  # and what it is allowed for the round-off of soft rows
+    floor: Array  # what an entry of the gradient is allowed besides
 
 
 class Report(NamedTuple):
@@ -61,7 +60,7 @@ def verify(
     if penalty is not None:
         complementary |= (basis == ABOVE) & (values >= upper - allowed)
         complementary |= (basis == BELOW) & (values <= lower + allowed)
-    of_gradient = terms.gradient + terms.floor + terms.idle
+    of_gradient = terms.gradient + terms.floor
     stationary = (jnp.abs(gradient) <= tol.check * of_gradient) & (of_gradient < jnp.inf)
     return Report(
         point=point,
@@ -93,15 +92,11 @@ def measure(program: Program, point: Point, cost_terms: Array, tol: Tolerances) 
     own = dot(sizes, magnitudes.P) + cost_terms
     values, gradient = magnitudes.values(sizes, w), own + magnitudes.forces(w)
     share = jnp.where(own > 0, tol.cost_floor, jnp.full_like(own, tol.entry_floor))
-    idle = jnp.zeros_like(own)
+    floor = entry_floor(program, gradient, reciprocal(unit), share)
     if matrices.compliance is not None:
-        idle = _round_off_of_soft_rows(program, matrices.compliance, w, values, tol)
-    return Terms(
-        values=values,
-        gradient=gradient,
-        floor=entry_floor(program, gradient, reciprocal(unit), share),
-        idle=jnp.where(own > 0, 0, idle),
-    )
+        of_soft_rows = _round_off_of_soft_rows(program, matrices.compliance, w, values, tol)
+        floor += jnp.where(own > 0, 0, of_soft_rows)
+    return Terms(values=values, gradient=gradient, floor=floor)
 
 
 def entry_floor(program: Program, sizes: Array, unit: Array, share: Array | float) -> Array:

@@ -92,15 +92,17 @@ def turn(
     slight = event.violation <= jnp.maximum(tol.noise * edge.violation_terms, 5 * event.room)
     curvature = _curvature(edge, endless, slight, tol)
     is_ray = (curvature == 0) & endless
-    # An ill-conditioned fit has small violations that matter, so only sure round-off is waived.
-    eps = 2 * float(jnp.finfo(t.dtype).eps)
-    uncertainty = jnp.where(is_ray, max(tol.eps, eps), eps) * edge.violation_terms
-    waives = jnp.where(tol.exacting_fit, event.violation <= uncertainty, is_ray & slight)
+    drops = is_active(pick(tableau.basis, event.mover))
+    # In an ill-conditioned fit a multiplier far below the check's allowance can still mean a long
+    # way to go. So it gets little room, and only the uncertainty of its own edge excuses it.
+    eps = jnp.where(curvature > 0, float(jnp.finfo(t.dtype).eps), tol.eps)
+    is_uncertain = tol.exacting_fit & drops & (event.violation <= 2 * eps * edge.violation_terms)
+    waives = (is_ray & slight) | is_uncertain
 
     error = segment.base.error / largest(jnp.concatenate([segment.base.outputs, program.q]))
     error = jnp.fmax(error, jnp.where(event.t < jnp.inf, edge.error, 0))
     fresh_error = jnp.where(state.fresh_error < 0, error, state.fresh_error)
-    ray = jnp.where(is_active(pick(tableau.basis, event.mover)), PRIMAL_RAY, DUAL_RAY)
+    ray = jnp.where(drops, PRIMAL_RAY, DUAL_RAY)
     outcome = jnp.where(is_ray & ~waives, ray, RUNNING)
     outcome = jnp.where(state.pivots >= most_pivots, OUT_OF_PIVOTS, outcome)
     outcome = jnp.where(event.t == jnp.inf, ARRIVED, outcome)
@@ -141,7 +143,7 @@ def _edge(
     if matrices.compliance is not None:
         spring = jnp.where(w > smallest, matrices.compliance * w * w, 0).sum()
     moves = (active != pick(active, event.mover)) & (jnp.abs(response.outputs) > smallest)
-    of_gradient = terms.gradient + terms.floor + terms.idle
+    of_gradient = terms.gradient + jnp.where(tol.exacting_fit, 0, terms.floor)
     return Edge(
         response=response,
         bend=jnp.where((bend > floor * floor) & (x > smallest).any(), bend, 0),

@@ -52,12 +52,6 @@ def pick(X: Array, index: Array, axis: int = 0) -> Array:
     return jnp.take(X, index, axis, mode="clip")
 
 
-def pick_each(vectors: Tree, index: Array) -> Tree:
-    """`pick` from several vectors of one type. XLA makes one kernel of that, not one for each."""
-    leaves, structure = jax.tree.flatten(vectors)
-    return jax.tree.unflatten(structure, pick(jnp.stack(leaves, 1), index))
-
-
 def put(X: Array, index: Array, value: Any) -> Array:
     """`X.at[index].set(value)` as a select, which XLA fuses where it cannot fuse a scatter."""
     return jnp.where((indices(len(X)) == index).reshape(len(X), *[1] * (X.ndim - 1)), value, X)

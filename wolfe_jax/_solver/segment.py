@@ -83,7 +83,7 @@ def segment_of(
 
 def _room(program: Program, basis: Array, outputs: Array, terms: Terms, tol: Tolerances) -> Array:
     """Well within what the check allows: for a multiplier, in the most sensitive gradient entry."""
-    besides = terms.floor + jnp.where(tol.exacting_fit, 0, terms.idle)
+    besides = jnp.where(tol.exacting_fit, 0, terms.floor)
     gradient = tol.multiplier * terms.gradient + tol.check / 10 * besides
     tiny = float(jnp.finfo(gradient.dtype).tiny) ** 0.5
     of_multiplier = 1 / program.matrices.magnitudes().values(1 / (gradient + tiny))

@@ -19,9 +19,8 @@ from .soft_rows import SoftRows
 from .tolerances import tolerances
 
 
-def solve(arrays: Arrays, job: Solve, most_compliant: int | None = None) -> Solution:
-    """`most_compliant` is the most rows with a finite, positive quadratic penalty, if known."""
-    first = first_stage(arrays, set_up(arrays, job), job, most_compliant)
+def solve(arrays: Arrays, job: Solve) -> Solution:
+    first = first_stage(arrays, set_up(arrays, job), job)
     if job.method != "auto":
         return first
     return rarely(first.status == UNSOLVED, lambda: fall_back(arrays, first, job), first)
@@ -39,7 +38,10 @@ def first_stage(
     most_compliant: int | None = None,
     pivots_per_test: int = 1,
 ) -> Solution:
-    """With the method "auto" the status may be `UNSOLVED`."""
+    """With the method "auto" the status may be `UNSOLVED`.
+
+    `most_compliant` is the most rows with a finite, positive quadratic penalty, if that is known.
+    """
     soft_rows, tol = _soft_rows(arrays), tolerances(arrays.q.dtype, job.tol)
     problem, most_pivots = soft_rows.expanded(), job.most_pivots(arrays)
     if job.method == "two_phase":
@@ -72,14 +74,9 @@ def fall_back(arrays: Arrays, first: Solution, job: Solve) -> Solution:
     tol, soft_rows = tolerances(arrays.q.dtype, job.tol), _soft_rows(arrays)
     soft_rows = soft_rows._replace(problem=in_precision(soft_rows.problem, widest_float()))
     problem, earlier = soft_rows.expanded(), answer.candidate_of(first)
-    program, fit_rows = (
-        unscaled_program(least_squares.as_rows(problem)),
-        least_squares.row_count(problem),
-    )
-
-    basis = jnp.pad(
-        soft_rows.expanded_basis(earlier.basis), (0, fit_rows), constant_values=AT_LOWER
-    )
+    program = unscaled_program(least_squares.as_rows(problem))
+    fit_rows, basis = least_squares.row_count(problem), soft_rows.expanded_basis(earlier.basis)
+    basis = jnp.pad(basis, (0, fit_rows), constant_values=AT_LOWER)
     start = Answer(
         status=first.status,
         iterations=first.iterations,
