@@ -24,7 +24,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .masks import NONE, anywhere, best, dot, largest, pick, put
+from .masks import NONE, anywhere, best, largest, pick, put
 from .problem import AT_LOWER, AT_UPPER, DOWN, UP, is_active, next_state
 from .program import Program
 from .tableau import (
@@ -39,40 +39,44 @@ from .tableau import (
 from .tolerances import Tolerances
 from .values import Values, variables
 
-_PIVOTS_PER_TEST = 2  # a GPU waits for the host at each test of a loop
-
 
 class Setting(NamedTuple):
     """What does not change from pivot to pivot."""
 
     program: Program
-    inverse_norms: Array  # of the rows
+    inverse_norms: Array  # of the constraints' rows
     artificial_bound: Array  # it stands in for a missing side, and fails the check if still active
     violation_margin: Array  # what is taken for round-off, as a share of `State.reach`
     multiplier_margin: Array
     most_pivots: Array
+    pivots_per_test: int  # of the loop, at each of which a GPU waits for the host
     tol: Tolerances
 
 
-class State(NamedTuple):
+class Iterate(NamedTuple):
     tableau: Tableau
     values: Values
     reach: Array  # the largest value so far, which sets the round-off in the others
-    pending: Array  # the entering constraint if the last pivot did not add it, or NONE
-    ray: Array  # its column
-    direction: Array
     pivots: Array
-    moved: Array  # whether the last pivot changed anything
 
 
 class Entering(NamedTuple):
     """What pricing chooses: a violated constraint, a dual infeasible one, or neither."""
 
     constraint: Array  # the violated one, or NONE
-    state: Array  # that it is in
-    direction: Array  # in which its multiplier and its state move
     gap: Array  # its value, less the side that it is to meet
     dual_infeasible: Array  # a position, or NONE
+
+    @property
+    def direction(self) -> Array:
+        """In which its multiplier and its state move."""
+        return jnp.where(self.gap < 0, DOWN, UP)
+
+
+class State(NamedTuple):
+    iterate: Iterate
+    entering: Entering
+    unfinished: Array
 
 
 class Step(NamedTuple):
@@ -96,84 +100,77 @@ class Leaving(NamedTuple):
 
 
 def run(setting: Setting, tableau: Tableau, values: Values, pivots: Array) -> State:
-    """The pivot loop. If it ends with a `pending` constraint, that has a dual ray."""
+    """The pivot loop. If it ends with a constraint still entering, that has a dual ray."""
 
-    def pivot(_: Array, state: State) -> State:
-        entering = most_violated(setting, state)
-        column = step_direction(setting, state, entering)
-        step = ratio_test(setting, state, entering, column)
-        return take_step(setting, state, entering, column, step)
+    def pivot(_: Array, last: State) -> State:
+        column = step_direction(setting, last.iterate, last.entering)
+        step = ratio_test(setting, last.iterate, last.entering, column)
+        iterate, pending = take_step(setting, last.iterate, last.entering, column, step)
+        entering = most_violated(setting, iterate, pending)
+        return State(iterate, entering, _is_any(entering) & (iterate.pivots > last.iterate.pivots))
 
-    start = State(
-        tableau=tableau,
-        values=values,
-        reach=largest(variables(setting.program, tableau, values)),
-        pending=jnp.asarray(NONE),
-        ray=jnp.zeros_like(values.outputs),
-        direction=jnp.asarray(UP),
-        pivots=pivots,
-        moved=jnp.bool(True),
-    )
+    reach = largest(variables(setting.program, tableau, values))
+    start = Iterate(tableau=tableau, values=values, reach=reach, pivots=pivots)
+    entering = most_violated(setting, start, pending=jnp.asarray(NONE))
     return lax.while_loop(
-        lambda state: anywhere(state.moved),
-        lambda state: lax.fori_loop(0, _PIVOTS_PER_TEST, pivot, state),
-        start,
+        lambda state: anywhere(state.unfinished),
+        lambda state: lax.fori_loop(0, setting.pivots_per_test, pivot, state, unroll=True),
+        State(start, entering, unfinished=_is_any(entering)),
     )
 
 
-def most_violated(setting: Setting, state: State) -> Entering:
-    """Pricing, over the positions of the tableau and then the rows.
+def _is_any(entering: Entering) -> Array:
+    return (entering.constraint != NONE) | (entering.dual_infeasible != NONE)
 
-    A pending constraint goes on entering, and dual infeasibility comes before any violation.
+
+def most_violated(setting: Setting, iterate: Iterate, pending: Array) -> Entering:
+    """Pricing, over the multipliers in the tableau and then the values of all constraints.
+
+    A `pending` constraint, which a drop has made way for, goes on entering. Otherwise dual
+    infeasibility comes before any violation.
     """
-    program, tableau, outputs = setting.program, state.tableau, state.values.outputs
-    n, _, k = program.matrices.sizes
-    excess, precedence = state.values.excess, float(jnp.finfo(outputs.dtype).max) ** 0.5
-    scores = jnp.where(tableau.active, precedence * (excess - setting.multiplier_margin), excess)
-    if k:
-        rows = dot(variables(program, tableau, state.values), program.matrices.Ct)
-        states = tableau.basis[n:]
-        bottom, top = program.constraints.part(slice(n, None)).value_interval(states)
-        distance = jnp.maximum(bottom - rows, rows - top) * setting.inverse_norms
-        scores = jnp.concatenate([scores, jnp.where(is_active(states), 0, distance)])
-    worst, index = best(scores)
+    program, tableau = setting.program, iterate.tableau
+    values = program.matrices.values(variables(program, tableau, iterate.values))
+    bottom, top = program.constraints.value_interval(tableau.basis)
+    violations = jnp.maximum(bottom - values, values - top) * setting.inverse_norms
+    precedence = float(jnp.finfo(values.dtype).max) ** 0.5
+    excesses = precedence * (iterate.values.excess - setting.multiplier_margin)
+    scores = (
+        jnp.where(tableau.active, excesses, 0),
+        jnp.where(is_active(tableau.basis), 0, violations),
+    )
+    worst, index = best(jnp.concatenate(scores))
 
-    is_position = index < tableau.size
-    is_dual = is_position & pick(tableau.active, index) & (worst > 0)
-    is_violated = ~is_dual & (worst > setting.violation_margin * state.reach)
-    chosen = jnp.where(is_violated, jnp.where(is_position, index, index - tableau.size + n), NONE)
-    is_fresh, may_pivot = state.pending == NONE, state.pivots < setting.most_pivots
-    chosen = jnp.where(may_pivot, jnp.where(is_fresh, chosen, state.pending), NONE)
-
-    value = pick(outputs, chosen)
-    if k:
-        value = jnp.where(chosen < tableau.first_slot, value, pick(rows, chosen - n))
-    own, own_state = program.constraints.at(chosen), pick(tableau.basis, chosen)
-    direction = jnp.where(value < own.value_interval(own_state)[0], DOWN, UP)
+    is_dual = (index < tableau.size) & (worst > 0)
+    is_violated = ~is_dual & (worst > setting.violation_margin * iterate.reach)
+    is_fresh, may_pivot = pending == NONE, iterate.pivots < setting.most_pivots
+    chosen = jnp.where(is_fresh, jnp.where(is_violated, index - tableau.size, NONE), pending)
+    chosen = jnp.where(may_pivot, chosen, NONE)
+    gap = pick(values - jnp.clip(values, bottom, top), chosen)
+    # A pending constraint that round-off has carried past its side needs nothing more.
+    chosen = jnp.where(gap == 0, NONE, chosen)
     return Entering(
         constraint=chosen,
-        state=own_state,
-        direction=direction,
-        gap=value - own.input(own_state + direction),
+        gap=gap,
         dual_infeasible=jnp.where(may_pivot & is_fresh & is_dual, index, NONE),
     )
 
 
-def step_direction(setting: Setting, state: State, entering: Entering) -> Column:
+def step_direction(setting: Setting, iterate: Iterate, entering: Entering) -> Column:
     """How fast every output falls as the entering multiplier grows."""
-    column = column_of_inactive(state.tableau, setting.program.matrices, entering.constraint)
+    column = column_of_inactive(iterate.tableau, setting.program.matrices, entering.constraint)
     is_curved = column.curvature > setting.tol.least_curvature
     return column._replace(curvature=jnp.where(is_curved, column.curvature, 0))
 
 
-def ratio_test(setting: Setting, state: State, entering: Entering, column: Column) -> Step:
+def ratio_test(setting: Setting, iterate: Iterate, entering: Entering, column: Column) -> Step:
     """The multiplier that nears an end of its interval at the highest rate blocks first.
 
     The margin that is added to each distance breaks ties in favour of the largest pivot.
     """
-    values, speed = state.values, jnp.abs(column.entries)
+    values, speed = iterate.values, jnp.abs(column.entries)
     end = jnp.where(column.entries * entering.direction > 0, values.low, values.high)
-    speed = jnp.where(state.tableau.active & (speed > setting.tol.pivot), speed, 0)
+    speed = jnp.where(iterate.tableau.active & (speed > setting.tol.pivot), speed, 0)
     rate, blocker = best(speed / (jnp.abs(values.outputs - end) + setting.multiplier_margin))
 
     enters, gap, reached = entering.constraint != NONE, jnp.abs(entering.gap), jnp.bool(False)
@@ -185,37 +182,36 @@ def ratio_test(setting: Setting, state: State, entering: Entering, column: Colum
 
 
 def take_step(
-    setting: Setting, state: State, entering: Entering, column: Column, step: Step
-) -> State:
-    """Make the exchange that the step ends with. With nothing to do, the state stays as it is."""
-    leaving = _leaving(setting, state, entering, column, step)
-    exchange = _exchange(state.tableau, entering, column, step, leaving)
+    setting: Setting, iterate: Iterate, entering: Entering, column: Column, step: Step
+) -> tuple[Iterate, Array]:
+    """The iterate after the step, and the entering constraint if it is still pending.
+
+    With nothing to do, the iterate stays as it is.
+    """
+    leaving = _leaving(setting, iterate, entering, column, step)
+    exchange = _exchange(iterate.tableau, entering, column, step, leaving)
     adds, drops = exchange.added.position != NONE, exchange.dropped.position != NONE
-    values, new_side = _moved_values(setting, state, entering, step, leaving, exchange)
+    values, new_side = _moved_values(setting, iterate, entering, step, leaving, exchange)
 
     # Two moves pass over a state, and so change the basis but not the tableau.
-    tableau = exchanged(state.tableau, exchange)
+    tableau = exchanged(iterate.tableau, exchange)
     flipped = jnp.where(leaving.flips, leaving.column.constraint, NONE)
     paying = jnp.where(step.penalty_reached, entering.constraint, NONE)
     basis = put(tableau.basis, flipped, leaving.state)
-    basis = put(basis, paying, entering.state + 2 * entering.direction)
+    basis = put(basis, paying, exchange.added_state + entering.direction)
     moved = adds | drops | leaving.flips | step.penalty_reached
-    return State(
+    return Iterate(
         tableau=tableau._replace(basis=basis),
         values=values,
-        reach=jnp.maximum(state.reach, jnp.abs(new_side)),
-        pending=jnp.where(adds | step.penalty_reached, NONE, entering.constraint),
-        ray=column.entries,
-        direction=entering.direction,
-        pivots=state.pivots + moved,
-        moved=moved,
-    )
+        reach=jnp.maximum(iterate.reach, jnp.abs(new_side)),
+        pivots=iterate.pivots + moved,
+    ), jnp.where(adds | step.penalty_reached, NONE, entering.constraint)
 
 
 def _leaving(
-    setting: Setting, state: State, entering: Entering, entering_column: Column, step: Step
+    setting: Setting, iterate: Iterate, entering: Entering, entering_column: Column, step: Step
 ) -> Leaving:
-    tableau, is_dual = state.tableau, entering.dual_infeasible != NONE
+    tableau, is_dual = iterate.tableau, entering.dual_infeasible != NONE
     position = jnp.where(is_dual, entering.dual_infeasible, step.blocker)
     column = column_at(tableau, position)
     # With no curvature, an active constraint moves no multiplier.
@@ -224,7 +220,7 @@ def _leaving(
         entries=jnp.where(is_flat & tableau.active, 0, column.entries),
         curvature=jnp.where(is_flat, 0, column.curvature),
     )
-    own = jax.tree.map(lambda v: pick(v, position), state.values)
+    own = jax.tree.map(lambda v: pick(v, position), iterate.values)
     coupling, flips = pick(entering_column.entries, position), is_dual & is_flat
 
     falls = jnp.where(is_dual, own.outputs < own.low, (coupling > 0) == (entering.direction > 0))
@@ -248,7 +244,7 @@ def _exchange(
     drops = (step.blocked & ~has_no_slot) | ((entering.dual_infeasible != NONE) & ~leaving.flips)
     return Exchange(
         added=column.only_if(adds),
-        added_state=entering.state + entering.direction,
+        added_state=pick(tableau.basis, entering.constraint) + entering.direction,
         dropped=leaving.column.only_if(drops),
         dropped_state=leaving.state,
         coupling=jnp.where(adds & drops, leaving.coupling, 0),
@@ -257,7 +253,7 @@ def _exchange(
 
 def _moved_values(
     setting: Setting,
-    state: State,
+    iterate: Iterate,
     entering: Entering,
     step: Step,
     leaving: Leaving,
@@ -278,11 +274,13 @@ def _moved_values(
     shift = jnp.where(flips, leaving.input - old.inputs, shift)
     if own.penalty is not None:
         growth = jnp.where(step.penalty_reached, entering.direction * own.penalty, growth)
-    outputs = state.values.outputs - growth * added.entries - shift * dropped.entries
+    outputs = iterate.values.outputs - growth * added.entries - shift * dropped.entries
 
     side = own.input(exchange.added_state)
     of_added = Values(
-        side, own.input(entering.state) + growth, *own.multiplier_interval(exchange.added_state)
+        side,
+        own.input(exchange.added_state - entering.direction) + growth,
+        *own.multiplier_interval(exchange.added_state),
     )
     of_leaving = Values(
         leaving.input,
@@ -290,10 +288,10 @@ def _moved_values(
         *constraints.at(leaving.column.constraint).interval(leaving.state),
     )
     left = jnp.where(drops | flips, leaving.column.position, NONE)
-    empties_slot = dropped.position >= state.tableau.first_slot
+    empties_slot = dropped.position >= iterate.tableau.first_slot
 
     def updated(v: Array, at_left: Array, at_added: Array) -> Array:
         return put(put(v, left, jnp.where(empties_slot, 0, at_left)), added.position, at_added)
 
-    values = jax.tree.map(updated, state.values._replace(outputs=outputs), of_leaving, of_added)
+    values = jax.tree.map(updated, iterate.values._replace(outputs=outputs), of_leaving, of_added)
     return values, jnp.where(flips, leaving.input, jnp.where(adds, side, 0))

@@ -12,7 +12,7 @@ from .masks import NONE, anywhere, choose, diagonal, largest, put, rarely
 from .problem import AT_LOWER, AT_UPPER, TEMPORARILY_FIXED, Problem
 from .program import Program, reciprocal
 from .scaling import scaled_program
-from .tableau import Tableau
+from .tableau import Tableau, column_of_inactive
 from .tolerances import Tolerances
 from .values import Values, basic_values, point_of, refined, variables
 from .warm_start import warm_started
@@ -25,6 +25,7 @@ class Plan(NamedTuple):
 
     slots: int
     most_pivots: int
+    pivots_per_test: int
     has_lower_bounds: bool
     has_upper_bounds: bool
 
@@ -46,7 +47,8 @@ def solve(problem: Problem, setup: Setup, plan: Plan, tol: Tolerances) -> Answer
 
     # Past this many pivots the dual method is more likely cycling than getting there.
     n, m, k = problem.sizes
-    most_pivots = min(plan.most_pivots, 16 + 8 * (n + m) + (2 * k if program.has_soft_rows else 0))
+    patience = 16 + 8 * (n + m) + (2 * k if program.has_soft_rows else 0)
+    plan = plan._replace(most_pivots=min(plan.most_pivots, patience))
     unsolved = Answer(
         status=answer.screen(problem, program, setup.finite, setup.convex),
         iterations=jnp.int32(0),
@@ -55,7 +57,7 @@ def solve(problem: Problem, setup: Setup, plan: Plan, tol: Tolerances) -> Answer
     )
     return lax.while_loop(
         lambda last: anywhere(last.answer.status == UNSOLVED) & (last.number < _ROUNDS),
-        lambda last: _round(program, setup, last, most_pivots, tol),
+        lambda last: _round(program, setup, plan, last, tol),
         _Round(tableau=tableau, values=values, answer=unsolved, number=jnp.int32(0)),
     ).answer
 
@@ -94,13 +96,11 @@ def _with_uncoupled_at_bounds(program: Program, crash: Crash, bounds: Array) -> 
     return Crash(columns=columns, active=crash.active | adds), bounds
 
 
-def _round(
-    program: Program, setup: Setup, last: _Round, most_pivots: int, tol: Tolerances
-) -> _Round:
+def _round(program: Program, setup: Setup, plan: Plan, last: _Round, tol: Tolerances) -> _Round:
     """Pivot, check, and refine the point for another round. A solved problem keeps its answer."""
     is_refined, is_open = last.number > 0, last.answer.status == UNSOLVED
-    setting = _setting(program, setup, last, jnp.where(is_open, most_pivots, 0), tol)
-    end = dual.run(setting, last.tableau, last.values, last.answer.iterations)
+    setting = _setting(program, setup, plan, last, tol)
+    end, entering, _ = dual.run(setting, last.tableau, last.values, last.answer.iterations)
     tableau = end.tableau
 
     strictness = jnp.where(is_refined, 1, jnp.asarray(tol.unrefined, tol.dtype))
@@ -114,8 +114,8 @@ def _round(
     status, certificate = jnp.where(trusted, OPTIMAL, UNSOLVED), last.answer.certificate
     if program.matrices.Ct.size:
         status, certificate = rarely(
-            (end.pending != NONE) & ~report.optimal,
-            lambda: _refutation(program, end, report.point.x, tol),
+            (entering.constraint != NONE) & ~report.optimal,
+            lambda: _refutation(program, tableau, entering, report.point.x, tol),
             (status, certificate),
         )
     point = answer.candidate(program, report, tableau.basis)
@@ -130,7 +130,7 @@ def _round(
 
 
 def _setting(
-    program: Program, setup: Setup, last: _Round, most_pivots: Array, tol: Tolerances
+    program: Program, setup: Setup, plan: Plan, last: _Round, tol: Tolerances
 ) -> dual.Setting:
     """Before the first refinement, small violations are more likely round-off than real."""
     is_refined, side = last.number > 0, largest(program.constraints.side_sizes)
@@ -145,22 +145,24 @@ def _setting(
         artificial_bound=tol.artificial_bound * jnp.where(side > 0, side, 1),
         violation_margin=share.astype(tol.dtype),
         multiplier_margin=share * jnp.where(scale > 0, scale, program.one),
-        most_pivots=most_pivots,
+        most_pivots=jnp.where(last.answer.status == UNSOLVED, plan.most_pivots, 0),
+        pivots_per_test=plan.pivots_per_test,
         tol=tol,
     )
 
 
 def _refutation(
-    program: Program, end: dual.State, x: Array, tol: Tolerances
+    program: Program, tableau: Tableau, entering: dual.Entering, x: Array, tol: Tolerances
 ) -> tuple[Array, Array]:
     """The status and the certificate that the dual ray gives, after a step of refinement."""
-    matrices, tableau = program.matrices, end.tableau
+    matrices = program.matrices
+    ray = column_of_inactive(tableau, matrices, entering.constraint).entries
 
     def multipliers(rates: Array) -> Array:
         kept = jnp.where(tableau.active & (jnp.abs(rates) > tol.pivot), rates, 0)
-        return put(tableau.at_constraints(kept), end.pending, 1)
+        return put(tableau.at_constraints(kept), entering.constraint, 1)
 
-    left = matrices.forces(multipliers(-end.ray))
-    w = multipliers(tableau.respond(left, jnp.zeros_like(end.ray)) - end.ray) * end.direction
+    left = matrices.forces(multipliers(-ray))
+    w = multipliers(tableau.respond(left, jnp.zeros_like(ray)) - ray) * entering.direction
     proved, w = certificates.proves_infeasible(program, w, x, tol, close_calls=False)
     return jnp.where(proved, INFEASIBLE, UNSOLVED), answer.normalized(w * reciprocal(matrices.unit))
