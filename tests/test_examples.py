@@ -7,9 +7,10 @@ import pytest
 from .helpers import ROOT, run_python
 
 EXPECTED = {
-    "demo": r"x = \[1.25 +4.25\], cost -5.16943[78].*10000 OPTIMAL",
+    "demo": r"x = \[1.25 +4.25\], cost -5.16943[78](.*10000 OPTIMAL){2}.*at most \d\.\de-1\d",
     "safety_filter": r"all solved: True.*closest approach 0\.(29|3).*all arrived: True",
-    "predictive_control": r"all solved: True.*at rest: True.*fewer pivots",
+    "quadrotors": r"all solved: True.*lowest height -0\.(0|1[01]).*at the target: True",
+    "learning_control": r"all solved: True.*the loss falls from 1\.\d+ to 0\.[3-6]",
     "learning": r"exact derivatives: error 0\.[1-9].*smoothed derivatives: error 0\.0[0-2]",
     "frontier": r"OPTIMAL.*differs from the reference by \d\.\de-1\d",
     "ranked_tasks": r"all solved: True.*under the ceiling: True.*reached 4 of 6 targets, 4 of",
