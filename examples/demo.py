@@ -1,4 +1,4 @@
-"""The worked example of Skowronek and Serafin's paper, then 10,000 problems at once."""
+"""The worked example of Skowronek and Serafin's paper, then a batch by each implementation."""
 
 import time
 
@@ -12,7 +12,7 @@ jax.config.update("jax_enable_x64", True)
 H = [[0, 1], [-1, 1], [-2, 1], [-1, -1], [-1, -2], [1, -2], [4, 1]]
 e = [4.25, 3, 2.5, -1, -1.5, 3.5, 18.5]
 problem = wolfe_jax.from_general_form([-2, -1], np.diag([1, 0.001]), H=H, e=e, n_nonnegative=2)
-solution = wolfe_jax.solve(*problem, method="two_phase")
+solution = wolfe_jax.solve(*problem)
 print(f"The paper's example: x = {solution.x}, cost {solution.objective:.7f}")
 
 count, n, k = 10_000, 10, 20
@@ -21,11 +21,29 @@ F = rng.standard_normal((count, n, 2 * n))
 P, q = F @ F.swapaxes(1, 2) / n, 3 * rng.standard_normal((count, n))
 batch = jax.device_put((P, q, rng.standard_normal((count, k, n)), rng.uniform(0.1, 3, (count, k))))
 
-print(f"Compiling for {count:,} problems of {n} variables and {k} rows ...")
-jax.block_until_ready(wolfe_jax.solve(*batch))
-start = time.perf_counter()
-solution = jax.block_until_ready(wolfe_jax.solve(*batch))
-seconds = time.perf_counter() - start
-print(solution)
-print(f"worst residual {max(solution.primal_residual.max(), solution.dual_residual.max()):.1e}")
-print(f"{count / seconds:,.0f} problems per second")
+
+def timed(implementation):
+    start = time.perf_counter()
+    solution = jax.block_until_ready(wolfe_jax.solve(*batch, implementation=implementation))
+    return solution, time.perf_counter() - start
+
+
+print(f"\n{count:,} problems of {n} variables and {k} inequalities")
+minimisers = []
+for implementation, what in (
+    ("native", "the C++ kernel, the default on a CPU"),
+    ("jax", "the lax.while_loop solver, the default on a GPU, which compiles first"),
+):
+    print(f'\nimplementation="{implementation}": {what}', flush=True)
+    try:
+        _, first = timed(implementation)
+    except (RuntimeError, ValueError) as error:  # on a GPU, or installed without the kernel
+        print(f"  {error}")
+        continue
+    solution, seconds = timed(implementation)
+    minimisers.append(solution.x)
+    print(f"  {solution}")
+    print(f"  first call {first:.2f} s, then {count / seconds:,.0f} problems per second")
+
+if len(minimisers) == 2:
+    print(f"\nThe two differ in x by at most {np.ptp(minimisers, axis=0).max():.1e}")
