@@ -2,11 +2,9 @@
 
 import argparse
 
-import clarabel
 import jax
 import numpy as np
 import scipy.optimize
-import scipy.sparse
 
 import wolfe_jax
 
@@ -64,34 +62,29 @@ def fits():
 
 
 def swarm(rng, batch):
-    """Eight planar robots with soft rows between random pairs: a stand-in for `--file`."""
+    """Eight planar robots with soft rows between random pairs."""
     G, rows = np.zeros((batch, 24, 8, 2)), np.arange(24)
     apart, first = 5 * rng.standard_normal((batch, 24, 2)), rows // 3
     G[:, rows, first], G[:, rows, (first + 1 + rows % 3) % 8] = apart, -apart
     limits = dict(G=G.reshape(batch, 24, 16), h=rng.uniform(0.4, 8, (batch, 24)))
-    prices = dict(penalty=np.full(24, 1e3), quadratic_penalty=np.full(24, 10.0))
+    penalties = dict(penalty=np.full(24, 1e3), quadratic_penalty=np.full(24, 10.0))
     return dict(
         P=np.eye(16),
         q=rng.uniform(-1, 1, (batch, 16)),
         lb=-np.ones(16),
         ub=np.ones(16),
         **limits,
-        **prices,
+        **penalties,
     )
 
 
-def soft_rows(file):
+def soft_rows():
     """Both penalties, against a slack variable for each row."""
     soft = swarm(np.random.default_rng(0), 1000)
-    if file:  # whose last variables are one slack for each row
-        p = wolfe_jax.io.read(file)
-        n = p.G.shape[2] - p.G.shape[1]
-        soft = dict(P=p.P[:n, :n], q=p.q[:, :n], G=p.G[..., :n], h=p.h, lb=p.lb[:n], ub=p.ub[:n])
-        soft |= dict(penalty=p.q[0, n:], quadratic_penalty=np.diag(p.P)[n:])
     runners = dict(ours=timing.ours(soft), slacks=timing.ours(with_slacks(soft)))
     ours, theirs = (jax.device_get(run()) for run in runners.values())
     timing.check(with_slacks(soft), theirs)
-    t = timing.take_turns(runners, 1001)
+    t = timing.take_turns(runners, 31)
     row = (
         np.median(t["ours"]) / len(ours.x) * 1e6,
         np.median(t["slacks"] / t["ours"]),
@@ -102,96 +95,48 @@ def soft_rows(file):
     timing.table(header, [("soft", *row, theirs.iterations.mean(), error)])
 
 
-def by_clarabel(p, priority):
-    """Level by level. None if Clarabel fails, as it can where a level leaves no interior."""
-    settings, n = clarabel.DefaultSettings(), len(p["q"])
-    settings.verbose = False
-    for leeway in (0, 1e-9, 1e-8, 1e-7):
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = max(1e-11, leeway / 10)
-        lower, upper, solved = p["h_lower"].copy(), p["h"].copy(), True
-        for level in range(1, priority.max() + 2):
-            own = priority == level
-            tight = (lower == upper) & (own | (leeway == 0))
-            C, box = np.c_[p["G"], -np.eye(len(own))[:, own]], np.eye(n, n + own.sum())
-            equal, loose = (priority <= level) & tight, (priority <= level) & ~tight
-            rows = np.r_[C[equal], C[loose], -C[loose], box, -box]
-            limits = np.r_[upper[equal], upper[loose], -lower[loose], p["ub"], -p["lb"]]
-            limits[equal.sum() :] += leeway * level
-            P = np.diag(np.r_[np.zeros(n), np.ones(own.sum())]) if own.any() else p["P"]
-            q, finite = np.zeros(len(P)) if own.any() else p["q"], limits < np.inf
-            cones = (
-                clarabel.ZeroConeT(equal.sum()),
-                clarabel.NonnegativeConeT(finite.sum() - equal.sum()),
-            )
-            P, rows = scipy.sparse.csc_matrix(P), scipy.sparse.csc_matrix(rows[finite])
-            found = clarabel.DefaultSolver(
-                P, q, rows, limits[finite], list(cones), settings
-            ).solve()
-            if not (solved := found.status == clarabel.SolverStatus.Solved):
-                break
-            x = np.array(found.x[:n])
-            values = p["G"] @ x
-            lower = np.where(own & (tight | (values < lower)), values, lower)
-            upper = np.where(own & (tight | (values > upper)), values, upper)
-        if solved:
-            return x
-    return None
+def priorities():
+    """Three levels with conflicts and rank-deficient tasks, beside DAQP's hierarchy."""
 
+    def violations(p, priority, x):
+        values = times(p["G"], x)
+        squares = np.maximum(0, np.maximum(values - p["h"], p["h_lower"] - values)) ** 2
+        return squares @ (priority[:, None] == np.unique(priority))
 
-def priorities(count):
-    """Three levels, against Clarabel's answers and DAQP's time."""
-
-    def measure(n):
-        p, priority = ranked(np.random.default_rng(n), count // 4, n)
+    def measure(n, cost):
+        p, priority = ranked(np.random.default_rng(n), 500, n)
+        if not cost:
+            p |= dict(P=None, q=0 * p["q"])
         runners = dict(
             ours=timing.ours(p, priority=priority), daqp=peers.daqp_hierarchy_runner(p, priority)
         )
-        s = jax.device_get(runners["ours"]())
-        t = timing.take_turns(runners, 5)
-        each = (
-            {k: X[i] if k not in ("P", "lb", "ub") else X for k, X in p.items()}
-            for i in range(len(s.x))
-        )
-        errors = np.array(
-            [
-                np.nan if (x := by_clarabel(one, priority)) is None else abs(x - ours).max()
-                for one, ours in zip(each, s.x, strict=True)
-            ]
-        )
-        theirs = abs(np.stack([answer[0] for answer in runners["daqp"]()]) - s.x).max(1)
-        counts = (
-            s.ok.sum(),
-            np.isnan(errors).sum(),
-            (errors > 1e-4).sum(),
-            (~(theirs <= 1e-4)).sum(),
-        )
+        s, theirs = jax.device_get(runners["ours"]()), np.stack([r[0] for r in runners["daqp"]()])
+        t = timing.take_turns(runners, 7)
+        # The first level at which the two differ decides which is better.
+        mine = violations(p, priority, s.x)
+        excess = (mine - violations(p, priority, theirs)) / (1 + mine)
+        deciding = excess[np.arange(len(excess)), (abs(excess) > 1e-4).argmax(1)]
+        counts = s.ok.sum(), (deciding > 1e-4).sum(), (deciding < -1e-4).sum()
+        label = f"{n} variables" + ("" if cost else ", no `P`")
         return (
-            str(n),
+            label,
             np.median(t["ours"]) / len(s.x) * 1e6,
             np.median(t["daqp"] / t["ours"]),
-            *map(str, counts),
+            *counts,
         )
 
-    header = (
-        "Variables",
-        "µs",
-        "DAQP over ours",
-        "Optimal",
-        "Clarabel failed",
-        "It differs by 1e-4",
-        "DAQP does",
-    )
-    timing.table(header, map(measure, (7, 12, 20, 30)), (2,))
+    header = "500 problems", "µs", "DAQP over ours", "Optimal", "Ours is worse", "DAQP's is worse"
+    timing.table(header, (measure(n, cost) for cost in (True, False) for n in (7, 30)))
 
 
 def main():
+    parts = {part.__name__: part for part in (fits, soft_rows, priorities, accuracy)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=("accuracy", "fits", "soft_rows", "priorities"))
-    parser.add_argument("--file", help="for soft_rows: a batch whose last variables are slacks")
-    parser.add_argument("--count", type=int, default=10_000, help="for priorities")
-    args = parser.parse_args()
+    parser.add_argument("part", nargs="?", choices=parts, help="by default, all but accuracy")
+    part = parser.parse_args().part
     timing.set_up()
-    globals()[args.part](*dict(soft_rows=[args.file], priorities=[args.count]).get(args.part, []))
+    for run in [parts[part]] if part else (fits, soft_rows, priorities):
+        run()
 
 
 if __name__ == "__main__":

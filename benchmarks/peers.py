@@ -1,4 +1,4 @@
-"""DAQP and qpax on our batches. Converting the arrays is not timed."""
+"""Other solvers on our batches, at their default settings. Converting the arrays is not timed."""
 
 import daqp
 import jax
@@ -58,11 +58,11 @@ def daqp_runner(problems):
 
 def daqp_hierarchy_runner(p, priority):
     """The same for `problems.ranked`. DAQP's first level, which is hard, has the bounds."""
-    n = len(p["P"])
+    n, P = p["q"].shape[1], p["P"]
     ends = (n + np.cumsum(np.bincount(priority))).astype(np.intc)
     kinds = np.zeros(ends[-1], np.intc)
     calls = [
-        (p["P"], q, G, np.r_[p["ub"], h], np.r_[p["lb"], lower.clip(min=-1e30)])
+        (P, None if P is None else q, G, np.r_[p["ub"], h], np.r_[p["lb"], lower.clip(min=-1e30)])
         for q, G, h, lower in zip(p["q"], p["G"], p["h"], p["h_lower"], strict=True)
     ]
     return lambda: [daqp.solve(*call, kinds.copy(), break_points=ends) for call in calls]
@@ -84,3 +84,58 @@ def qpax_arrays(problems):
 def qpax_runner(problems):
     arrays, solve = qpax_arrays(problems), jax.jit(jax.vmap(qpax.solve_qp))
     return lambda: solve(*arrays)
+
+
+# The next two import their solvers late, so that `gpu` runs without them.
+
+
+def elastiqp_solve(P, q, A, b, G, h):
+    """One problem of `qpax_arrays`. An infinite penalty makes ElastiQP's rows hard."""
+    import elastiqp.jax
+
+    return elastiqp.jax.solve(P, q, G, h, np.inf, A=A, b=b)
+
+
+def elastiqp_runner(problems):
+    arrays, solve = qpax_arrays(problems), jax.jit(jax.vmap(elastiqp_solve))
+    return lambda: solve(*arrays)
+
+
+def moreau_runner(problems, gradient=False):
+    """One call of Moreau's batched solver. With `gradient`, it also differentiates sum(x²).
+
+    Its sparsity patterns are prepared once, and so are matrices that the batch shares.
+    """
+    import moreau
+
+    P, q, A, b, G, h = map(np.array, qpax_arrays(problems))
+    shared = all(problems[name].ndim == 2 for name in "PGA" if name in problems)
+    structure, values = [], []
+    for M in ((P + P.mT) / 2, np.hstack([A, G])):
+        pattern = M.any(0)
+        structure += [np.r_[0, pattern.sum(1).cumsum()], pattern.nonzero()[1]]
+        values.append(np.ascontiguousarray(M[0, pattern] if shared else M[:, pattern]))
+    sides = np.hstack([b, h])
+    solver = moreau.CompiledSolver(
+        q.shape[1],
+        sides.shape[1],
+        *structure,
+        moreau.Cones(num_zero_cones=b.shape[1], num_nonneg_cones=h.shape[1]),
+        moreau.Settings(device="cpu", batch_size=len(q), enable_grad=gradient),
+    )
+    solver.setup(*values)
+
+    def run():
+        if not shared:
+            solver.setup(*values)
+        x = solver.solve(q, sides).x
+        return [x, solver.backward(2 * x)] if gradient else [x]
+
+    return run
+
+
+MINIMISERS = {
+    "ElastiQP": lambda arrays: jax.vmap(elastiqp_solve)(*arrays).x,
+    "qpax": lambda arrays: jax.vmap(qpax.solve_qp_primal)(*arrays),
+}
+"""Differentiable functions from `qpax_arrays` to `x`."""

@@ -1,4 +1,4 @@
-"""Time both methods beside DAQP and qpax on the nine workloads, checking the answers.
+"""Time both implementations beside other solvers on the nine workloads, checking every answer.
 
 On a machine with a GPU, `gpu` is run instead.
 """
@@ -10,67 +10,68 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from . import gpu, peers, timing
-from .verify import times
 from .workloads import WORKLOADS, make
 
-HEADER = (
-    "Workload", "µs", "Pivots", "DAQP from Python", "DAQP's clock", "qpax", "First call, s",
-    "qpax's first call, s", "Two-phase µs", "Its pivots", "It stalls, %",
-)  # fmt: skip
+SOLVERS = "native", "jax", "DAQP", "DAQP's C clock", "Moreau", "ElastiQP", "qpax"
+FAR = 1e-3  # an error in x that counts as a miss
 
 
-def measure(name, seed):
+def measure(name, seed, rounds):
+    """Each solver's microseconds for a problem, and its errors in `x` against our checked ones."""
     problems = make(name, seed)
     runners = dict(
-        auto=timing.ours(problems),
-        two_phase=timing.ours(problems, method="two_phase"),
-        daqp=peers.daqp_runner(problems),
+        native=timing.ours(problems, implementation="native"),
+        jax=timing.ours(problems, implementation="jax"),
+        DAQP=peers.daqp_runner(problems),
+        Moreau=peers.moreau_runner(problems),
+        ElastiQP=peers.elastiqp_runner(problems),
         qpax=peers.qpax_runner(problems),
     )
-    first = {who: timing.clock(run) for who, run in runners.items()}
-    auto, two_phase = first["auto"][1], first["two_phase"][1]
-    timing.check(problems, auto)
-    timing.check(problems, two_phase, may_give_up=True)
-    for who, x in (
-        ("daqp", np.stack([r[0] for r in first["daqp"][1]])),
-        ("qpax", first["qpax"][1][0]),
-    ):
-        cost = (x * (times(problems["P"], np.asarray(x)) / 2 + problems["q"])).sum(1)
-        if not np.median(abs(cost - auto.objective)) < 1e-3:
-            raise SystemExit(f"{who} solved something else on {name}")
+    first = {who: timing.clock(run)[1] for who, run in runners.items()}
+    timing.check(problems, first["native"])
+    timing.check(problems, first["jax"])
+    minimisers = dict(jax=first["jax"].x, DAQP=[result[0] for result in first["DAQP"]])
+    minimisers |= {who: first[who][0] for who in ("Moreau", "ElastiQP", "qpax")}
+    right = np.asarray(first["native"].x)
+    errors = {who: abs(np.asarray(x) - right).max(1) for who, x in minimisers.items()}
 
-    rounds = []
-    for _ in range(5):
+    seconds = {who: [] for who in SOLVERS}
+    for _ in range(rounds):
         time.sleep(timing.QPAX_PAUSE)
-        timed = {who: timing.clock(run) for who, run in runners.items()}
-        rounds.append(
-            [*(seconds for seconds, _ in timed.values()), peers.daqp_own_clock(timed["daqp"][1])]
-        )
-    ours, paper, loop, qpax, core = np.array(rounds).T / len(auto.x) * 1e6
-    ratios = [np.median(peer / ours) for peer in (loop, core, qpax)]
-    second = np.median(paper), two_phase.iterations.mean(), 100 * (~two_phase.ok).mean()
-    return (
-        name,
-        np.median(ours),
-        auto.iterations.mean(),
-        *ratios,
-        first["auto"][0],
-        first["qpax"][0],
-        *second,
-    )
+        for who, run in runners.items():
+            taken, result = timing.clock(run)
+            seconds[who].append(taken)
+            if who == "DAQP":
+                seconds["DAQP's C clock"].append(peers.daqp_own_clock(result))
+    return [np.median(seconds[who]) / len(right) * 1e6 for who in SOLVERS], errors
 
 
-def plot(rows, path):
-    _, axes = plt.subplots(figsize=(8, 3.6), layout="constrained")
-    place = np.arange(len(rows))
-    for offset, (who, column) in enumerate(
-        (("wolfe_jax", None), ("DAQP from Python", 3), ("qpax", 5))
-    ):
-        heights = [row[1] * (row[column] if column else 1) for row in rows]
-        axes.bar(place + 0.27 * (offset - 1), heights, 0.27, label=who)
-    axes.set_xticks(place, [row[0].replace("_", "\n") for row in rows], fontsize=9)
-    axes.set(yscale="log", ylabel="µs per problem (lower is better)")
-    axes.legend(ncols=3, loc="upper left", bbox_to_anchor=(0, 1.14), frameon=False)
+def accuracy(who, errors):
+    each = {name: np.nan_to_num(of[who], nan=np.inf) for name, of in errors.items()}
+    misses = [f"{count} in {name}" for name, e in each.items() if (count := (e > FAR).sum())]
+    return who, f"{np.median(np.concatenate([*each.values()])):.0e}", ", ".join(misses) or "none"
+
+
+def plot(micros, path):
+    """A bar for each solver's geometric mean, and a dot for each workload."""
+    labels = {"native": "wolfe_jax, native", "jax": "wolfe_jax, JAX solver"}
+    labels |= {"DAQP": "DAQP, from Python", "DAQP's C clock": "DAQP, its C code alone"}
+    means = np.exp(np.log(micros).mean(0))
+    order = np.argsort(-means)
+    _, axes = plt.subplots(figsize=(7.5, 3.1), layout="constrained", dpi=120)
+    for place, index in enumerate(order):
+        ours = SOLVERS[index] in ("native", "jax")
+        axes.barh(place, means[index], 0.7, color="#5b9bd5" if ours else "#cccccc")
+        axes.plot(micros[:, index], [place] * len(micros), ".", color="#333333", markersize=4)
+        label = f"{float(f'{means[index]:.2g}'):g} µs"
+        style = dict(va="center", weight="bold" if ours else "normal")
+        axes.text(1.01, place, label, transform=axes.get_yaxis_transform(), **style)
+    axes.set_yticks(range(len(order)), [labels.get(SOLVERS[i], SOLVERS[i]) for i in order])
+    axes.set(xscale="log", xlabel="µs per problem on one CPU core, log scale (less is better)")
+    axes.set_xlim(left=micros.min() / 2)
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.set_title(f"Geometric mean (bar) of {len(micros)} workloads (dots)", fontsize=11)
+    axes.spines[["top", "right"]].set_visible(False)
     plt.savefig(path)
 
 
@@ -78,16 +79,29 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(WORKLOADS))
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--plot", metavar="FILE.png")
     args = parser.parse_args()
+    if unknown := set(args.names) - set(WORKLOADS):
+        parser.error(f"{', '.join(unknown)}: the workloads are {', '.join(WORKLOADS)}")
     if gpu.is_present():
         return gpu.run(args.names, args.seed)
     timing.set_up()
-    rows = timing.table(
-        HEADER, (measure(name, args.seed) for name in args.names), (1, 3, 4, 5, 6, 7, 8)
-    )
+    errors = {}
+
+    def row(name):
+        micros, errors[name] = measure(name, args.seed, args.rounds)
+        return name, *micros
+
+    columns = range(1, len(SOLVERS) + 1)
+    rows = timing.table(("µs per problem", *SOLVERS), map(row, args.names), columns)
+    micros = np.array([row[1:] for row in rows])
+    means = np.exp(np.log(micros).mean(0))
+    timing.table(("Mean time", *SOLVERS), [("over native", *means / means[0])])
+    header = "Solver", "Median difference in x", f"Problems that differ by over {FAR:g}"
+    timing.table(header, (accuracy(who, errors) for who in errors[args.names[0]]))
     if args.plot:
-        plot(rows, args.plot)
+        plot(micros, args.plot)
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ QPAX_PAUSE = 0.5
 
 
 def set_up(cores=1):
-    """Use float64 and, where the system allows it, only this many cores."""
+    """Use float64 and, where the system allows it, only this many cores. None is all."""
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
     jax.config.update("jax_enable_x64", True)
