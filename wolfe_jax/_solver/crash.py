@@ -38,6 +38,7 @@ class Setup(NamedTuple):
     inverse_norms: Array  # of the constraints' rows
     crash: Crash
     amplification: Array  # about the most that x can move for a unit error in the gradient
+    inherited_error: Array  # the round-off that the inverse of `P` leaves in the whole tableau
     finite: Array  # whether the matrices are
     convex: Array
 
@@ -70,6 +71,7 @@ def set_up(problem: Problem, tol: Tolerances, is_convex: bool = False) -> Setup:
         inverse_norms=lax.rsqrt(jnp.maximum(jnp.pad(squares, (len(problem.q), 0)), 1)),
         crash=crash,
         amplification=_amplification(matrices, crash, problem.R is not None, tol),
+        inherited_error=tol.inherited(largest(jnp.where(start.swept, 2 - diagonal(start.S), 0))),
         finite=jnp.isfinite(jnp.concatenate([matrices.P.ravel(), squares])).all(),
         convex=convex,
     )

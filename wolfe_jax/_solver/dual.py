@@ -48,6 +48,8 @@ class Setting(NamedTuple):
     artificial_bound: Array  # it stands in for a missing side, and fails the check if still active
     violation_margin: Array  # what is taken for round-off, as a share of `State.reach`
     multiplier_margin: Array
+    least_curvature: Array  # of an entering constraint
+    least_pivot: Array
     most_pivots: Array
     pivots_per_test: int  # of the loop, at each of which a GPU waits for the host
     tol: Tolerances
@@ -159,7 +161,7 @@ def most_violated(setting: Setting, iterate: Iterate, pending: Array) -> Enterin
 def step_direction(setting: Setting, iterate: Iterate, entering: Entering) -> Column:
     """How fast every output falls as the entering multiplier grows."""
     column = column_of_inactive(iterate.tableau, setting.program.matrices, entering.constraint)
-    is_curved = column.curvature > setting.tol.least_curvature
+    is_curved = column.curvature > setting.least_curvature
     return column._replace(curvature=jnp.where(is_curved, column.curvature, 0))
 
 
@@ -170,7 +172,7 @@ def ratio_test(setting: Setting, iterate: Iterate, entering: Entering, column: C
     """
     values, speed = iterate.values, jnp.abs(column.entries)
     end = jnp.where(column.entries * entering.direction > 0, values.low, values.high)
-    speed = jnp.where(iterate.tableau.active & (speed > setting.tol.pivot), speed, 0)
+    speed = jnp.where(iterate.tableau.active & (speed > setting.least_pivot), speed, 0)
     rate, blocker = best(speed / (jnp.abs(values.outputs - end) + setting.multiplier_margin))
 
     enters, gap, reached = entering.constraint != NONE, jnp.abs(entering.gap), jnp.bool(False)

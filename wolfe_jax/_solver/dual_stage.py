@@ -139,12 +139,15 @@ def _setting(
     pull = largest(program.q)
     pull = jnp.where(is_refined, jnp.minimum(pull, program.one), pull)
     scale = largest(variables(program, last.tableau, last.values)) + pull
+    inherited = setup.inherited_error
     return dual.Setting(
         program=program,
         inverse_norms=setup.inverse_norms,
         artificial_bound=tol.artificial_bound * jnp.where(side > 0, side, 1),
-        violation_margin=share.astype(tol.dtype),
+        violation_margin=jnp.maximum(share, jnp.where(is_refined, 0, inherited)),
         multiplier_margin=share * jnp.where(scale > 0, scale, program.one),
+        least_curvature=jnp.maximum(tol.least_curvature, 16 * inherited),
+        least_pivot=jnp.maximum(tol.pivot, inherited),
         most_pivots=jnp.where(last.answer.status == UNSOLVED, plan.most_pivots, 0),
         pivots_per_test=plan.pivots_per_test,
         tol=tol,

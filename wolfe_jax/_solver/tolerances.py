@@ -93,6 +93,10 @@ class Tolerances(NamedTuple):
         """A diagonal entry of `P` below this share of the largest is squared round-off."""
         return self.noise**2
 
+    def inherited(self, largest_inverse: Any) -> Any:
+        """The round-off in a tableau that came from an inverse of `P` with entries this large."""
+        return (self.noise * largest_inverse).clip(max=1e-5)
+
     def of_rounded_ray(self, shift: Any) -> Any:
         """The curvature that a ray may have if rounding took the share `shift` from `P`.
 
