@@ -19,7 +19,7 @@ import wolfe_jax
 
 from . import timing
 
-HORIZONS = 10, 20, 40, 80, 160
+HORIZONS = 10, 40, 80, 160, 320
 FORCE, REACH, EFFORT, TOL = 0.5, 4.0, 0.1, 1e-6
 
 

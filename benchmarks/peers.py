@@ -104,7 +104,8 @@ def elastiqp_runner(problems):
 def moreau_runner(problems, gradient=False):
     """One call of Moreau's batched solver. With `gradient`, it also differentiates sum(x²).
 
-    Its sparsity patterns are prepared once, and so are matrices that the batch shares.
+    It chooses its active-set method at these sizes, and warns unless that is named. The sparsity
+    patterns are prepared once, and so are matrices that the batch shares.
     """
     import moreau
 
@@ -121,7 +122,7 @@ def moreau_runner(problems, gradient=False):
         sides.shape[1],
         *structure,
         moreau.Cones(num_zero_cones=b.shape[1], num_nonneg_cones=h.shape[1]),
-        moreau.Settings(device="cpu", batch_size=len(q), enable_grad=gradient),
+        moreau.Settings(solver="active_set", device="cpu", batch_size=len(q), enable_grad=gradient),
     )
     solver.setup(*values)
 

@@ -48,10 +48,12 @@ def cores(names):
         return run()
 
     def measure(name, who):
-        problems = make(name, batch=8 * WORKLOADS[name][1])
+        problems = make(name)
         run = timing.ours(problems, implementation=who)
         timing.check(problems, jax.device_get(run()))
-        t = timing.take_turns(dict(all=lambda: on(every, run), one=lambda: on({min(every)}, run)))
+        t = timing.take_turns(
+            dict(all=lambda: on(every, run), one=lambda: on({min(every)}, run)), 21
+        )
         os.sched_setaffinity(0, every)
         return np.median(t["one"] / t["all"])
 
