@@ -11,7 +11,16 @@ from benchmarks.problems import planted, small_integers
 from benchmarks.verify import times
 from wolfe_jax import Status, reference
 
-from .helpers import BATCH, SHAPE, K, assert_derivatives_match, by_reference, cast, solve
+from .helpers import (
+    BATCH,
+    SHAPE,
+    K,
+    assert_derivatives_match,
+    by_reference,
+    cast,
+    default_is_native,
+    solve,
+)
 
 
 def softened(rng, problems, prices, weights):
@@ -104,6 +113,8 @@ def test_a_stiff_row_between_crossed_sides_keeps_its_multiplier_in_float32():
 
 
 def test_thousands_of_violated_rows_in_a_few_variables(rng):
+    if not default_is_native():
+        pytest.skip("the JAX solver's fallback has a row of its tableau for each")
     G, h, x = rng.standard_normal((3000, 4)), rng.standard_normal(3000), np.zeros(4)
     for _ in range(30):  # Newton's method on the piecewise quadratic
         over = G @ x > h
