@@ -172,8 +172,8 @@ class ActiveSet {
       const bool is_independent = table.fix(c), is_crossed = problem_.lower[c] > problem_.upper[c];
       if (implicit_only_ && problem_.lower[c] == problem_.upper[c]) continue;
       // The basis vouches for its hard constraints, and a crossed row is beyond a side anyway.
- const bool keeps_role = own.in_basis ? own.penalty == infinity : is_crossed;
- if (!is_independent && !implicit_only_ && keeps_role) continue;
+      const bool keeps_role = own.in_basis ? own.penalty == infinity : is_crossed;
+      if (!is_independent && !implicit_only_ && keeps_role) continue;
       const bool is_held = is_independent && own.penalty > 0;
       const int role = is_held ? role_active : is_independent ? role_beyond : role_redundant;
       roles[c] = static_cast<State>(is_crossed && !is_held ? role_beyond_both : own.side * role);

@@ -65,10 +65,9 @@ struct Escape {
   }
 };
 
-// Whether the cost falls without end along `ray`, with no hard constraint in the way. P may have
-// been rounded by the share `shift`.
-inline bool proves_unbounded(const Program& program, Vector ray, double shift,
-                             const Tolerances& tol, Workspace& ws) {
+// Whether the cost falls without end along `ray`, with no hard constraint in the way.
+inline bool proves_unbounded(const Program& program, Vector ray, const Tolerances& tol,
+                             Workspace& ws) {
   const Scope scope(ws);
   const Escape escape(program, ray, tol, ws);
   double slope = dot(program.q, ray);
@@ -84,7 +83,7 @@ inline bool proves_unbounded(const Program& program, Vector ray, double shift,
   for (int j = 0; j < program.matrices.n; ++j) {
     const Vector row = program.matrices.P[j];
     const double term = largest(row.size, [&](int i) { return abs(row.pack(i)) * sizes.pack(i); });
-    if (!(abs(bend[j]) <= max(tol.check, 8 * shift) * term)) return false;
+    if (!(abs(bend[j]) <= tol.check * term)) return false;
   }
   return slope <
          -tol.noise * sum(ray.size, [&](int j) { return abs(program.q.pack(j)) * sizes.pack(j); });

@@ -69,15 +69,20 @@ inline Margins margins(const Program& program, Vector x, bool refined, double in
 
 // Whether a point that has passed the check passes the conditioning checks too.
 inline bool is_beyond_doubt(const Program& program, const DualMethod& method, const Report& report,
-                            Setup& setup, bool has_crash, bool refined, const Tolerances& tol, Workspace& ws) {
+                            Setup& setup, bool has_crash, bool refined, const Tolerances& tol,
+                            Workspace& ws) {
   if (method.is_at_artificial_bound() || !is_near(program, method.tableau.basis, report, tol, ws)) {
     return false;
   }
   // A fit is refined by its own residuals, which squares the error that R'R alone would leave.
   const double accuracy = program.s && !refined ? tol.check : tol.accuracy();
   const double error = gradient_error(program, method.tableau, report);
-  const auto rests = [&] { return !program.s && rests_on_round_off(program, report.point, tol.noise, ws); };
-  const auto determined = [&] { return is_determined(program, method.tableau, report, error, accuracy, tol, ws); };
+  const auto rests = [&] {
+    return !program.s && rests_on_round_off(program, report.point, tol.noise, ws);
+  };
+  const auto determined = [&] {
+    return is_determined(program, method.tableau, report, error, accuracy, tol, ws);
+  };
   // The crash's amplification usually settles both, but is not worth making a crash for.
   if (!has_crash && !rests() && determined()) return true;
   const double amplification = setup.crash(tol, ws).amplification;

@@ -67,7 +67,7 @@ class Fallback {
   int deadline_;                     // the pivot at which a tactic that may cycle is given up
   Status claim_ = Status::unsolved;  // the status that holds if any point is feasible
   bool eased_ = false;  // whether the rows seemed to contradict each other, but not provably
-  int failures_ = 0, restorations_ = 0;
+  int failures_ = 0, restorations_ = 0, rebuilds_ = 0;
 
   [[nodiscard]] bool is_probing() const { return claim_ != Status::unsolved; }
 
@@ -92,8 +92,11 @@ class Fallback {
 
   void attempt(const Tactic& tactic, int number) {
     const Scope scope(ws_);
-    const Program given = in_units(program_, balanced_units(near_, tactic.geometric, ws_), ws_);
-    const Tolerances tol = tactic.tolerances(given, shift_, tol_);
+    Program given = in_units(program_, balanced_units(near_, tactic.geometric, ws_), ws_);
+    // In float64 the rounding of P may exceed the tolerance. Then its convex part is solved for.
+    if (!tol_.single && shift_ > 0 && failures_ > 0)
+      given.matrices.P = convex_part(given.matrices.P, shift_, ws_);
+    const Tolerances tol = tactic.tolerances(given, tol_);
     Program worked = given;
     worked.lower = in_units_of(given, near_.lower);
     worked.upper = in_units_of(given, near_.upper);
@@ -104,8 +107,7 @@ class Fallback {
     // Without its linear cost the problem is bounded, and has the same feasible points.
     if (is_probing()) worked.q = ws_.zeros(given.q.size);
     // Once rounded, a singular P is a little indefinite, and exacting pivots might cycle on it.
-    const bool shifts = tol.single ? tactic.exacting : failures_ > 0;
-    worked.matrices.P = shifted(given.matrices.P, shifts ? shift_ : 0, ws_);
+    if (tol.single && tactic.exacting) worked.matrices.P = shifted(given.matrices.P, shift_, ws_);
 
     const Course course = {
         .dq = ws_.zeros(given.q.size), .widths = ws_.vector(basis_.size), .end = 0};
@@ -114,23 +116,28 @@ class Fallback {
     for (int c = 0; c < wanted.size; ++c) {
       if (worked.is_equality(c) && !is_active(wanted[c])) wanted[c] = at_lower;
     }
-    const Tableau start =
-        rebuild(worked, wanted, long_form_store(worked, ws_), tactic.thresholds(), ws_);
-    LongForm form(worked, course, start, -1e154, answer_.iterations, tol, ws_);
+    const Matrix store = long_form_store(worked, ws_);
+    LongForm form(worked, course, rebuild(worked, wanted, store, tactic.thresholds(), ws_), -1e154,
+                  answer_.iterations, tol, ws_);
     const int most_pivots =
         tol.multiplier < linear_multiplier ? min(deadline_, max_iter_) : max_iter_;
     Outcome outcome = Outcome::running;
-    while (outcome == Outcome::running) outcome = form.turn(most_pivots);
+    while (outcome == Outcome::running) {
+      outcome = form.turn(most_pivots);
+      if (outcome == Outcome::stale && ++rebuilds_ <= most_rebuilds &&
+          form.refresh(store, tactic.thresholds())) {
+        outcome = Outcome::running;
+      }
+    }
 
-    // A last correction of the active constraints alone, which the gradient's round-off would
-    // disturb.
-    if (outcome != Outcome::out_of_slots) {
+    // The gradient's round-off would disturb this last correction, so it is left out.
+    if (outcome != Outcome::out_of_slots && outcome != Outcome::stale) {
       correct(worked, form.tableau, form.base, course.dq, worked.inputs(form.tableau.basis, ws_),
               ws_);
     }
     form.base.w = separation.multipliers(form.base.w, ws_);
     form.ray.w = separation.multipliers(form.ray.w, ws_);
-    judge(given, worked.matrices.P, form, outcome, tol);
+    judge(given, form, outcome, tol);
   }
 
   Vector in_units_of(const Program& given, Vector sides) {
@@ -153,8 +160,7 @@ class Fallback {
   }
 
   // Checks what the long form has found, and decides where another attempt would start.
-  void judge(const Program& given, const Matrix& worked_P, const LongForm& form, Outcome outcome,
-             const Tolerances& tol) {
+  void judge(const Program& given, const LongForm& form, Outcome outcome, const Tolerances& tol) {
     const Basis basis = form.tableau.basis;
     const bool arrived = outcome == Outcome::arrived, was_probing = is_probing();
     const bool has_pivoted = form.pivots > answer_.iterations;
@@ -162,7 +168,9 @@ class Fallback {
     answer_.iterations = form.pivots;
     make_admissible(given, basis, form.base, tol);
     const Report report = verify(given, form.base, given.q, tol, ws_);
-    const bool optimal = arrived && !was_probing && is_optimal(given, worked_P, report, tol);
+    const bool optimal =
+        arrived && !was_probing && report.optimal &&
+        !(tol.exacting && rests_on_round_off(given, report.point, max(tol.noise, shift_), ws_));
     if (claim_ != Status::optimal) record(answer_, given, report, basis, optimal);
 
     if (optimal) {
@@ -171,7 +179,7 @@ class Fallback {
     } else if (was_probing && arrived && report.feasible) {
       answer_.status = claim_;
     } else if (!was_probing && outcome == Outcome::primal_ray &&
-               proves_unbounded(given, form.ray.x, tol.single ? 0 : shift_, tol, ws_)) {
+               proves_unbounded(given, form.ray.x, tol, ws_)) {
       claim_ = Status::unbounded;
       record_ray(answer_, given.matrices, form.ray.x);
     } else if (outcome == Outcome::dual_ray && refute(given, form.ray.w, form.base.x, tol)) {
@@ -186,24 +194,13 @@ class Fallback {
     deadline_ = stale ? deadline_ - patience() / 20 : form.pivots + patience();
     if (failed) {
       ++failures_;
+      rebuilds_ = 0;
       eased_ = !eased_ && (outcome == Outcome::dual_ray || (arrived && !report.feasible));
     }
     copy(basis, basis_);
     for (int c = 0; c < basis_.size && (failed || claims); ++c) {
       basis_[c] = c < given.matrices.n ? given.nearest_bound(c) : inactive;
     }
-  }
-
-  // In float64 the shift may exceed the tolerance. It is then the convex P that has been solved
-  // for.
-  bool is_optimal(const Program& given, const Matrix& worked_P, const Report& report,
-                  const Tolerances& tol) {
-    if (tol.exacting && rests_on_round_off(given, report.point, tol.rounded_ray, ws_)) return false;
-    if (report.optimal || tol.single || worked_P.data == given.matrices.P.data)
-      return report.optimal;
-    Program convex = given;
-    convex.matrices.P = worked_P;
-    return verify(convex, report.point, given.q, tol, ws_).optimal;
   }
 
   // Brings back the far sides that the long form has run into, and after a few times all of them.

@@ -15,6 +15,7 @@
 #pragma once
 
 #include "check.h"
+#include "rebuild.h"
 #include "refine.h"
 
 namespace wolfe {
@@ -65,7 +66,10 @@ class LongForm {
         tol_(tol),
         ws_(ws),
         origin_(ws.copy_of(start.basis)),
-        waived_(ws.span(start.basis.size, false)) {}
+        waived_(ws.span(start.basis.size, false)),
+        wanted_(ws.copy_of(start.basis)),
+        end_of_own_memory_(ws.mark()),
+        fresh_at_(spent) {}
 
   // Goes to the next breakpoint, and pivots there.
   Outcome turn(int most_pivots) {
@@ -102,6 +106,17 @@ class LongForm {
     }
     move(next, edge, curvature, curvature == 0 && blocked_at < across ? blocker : none);
     return tableau.folded > 0 ? Outcome::out_of_slots : Outcome::running;
+  }
+
+  // Rebuilds a stale tableau. Returns whether the new one has the same basis, and can go on.
+  bool refresh(const Matrix& store, Thresholds least) {
+    if (pivots == fresh_at_) return false;
+    copy(tableau.basis, wanted_);
+    ws_.rewind(end_of_own_memory_);
+    tableau = rebuild(program_, wanted_, store, least, ws_);
+    fresh_error_ = -1;
+    fresh_at_ = pivots;
+    return std::equal(wanted_.begin(), wanted_.end(), tableau.basis.begin());
   }
 
  private:
@@ -142,7 +157,10 @@ class LongForm {
   Workspace& ws_;
   Basis origin_;       // the states around which the intervals were widened
   Span<bool> waived_;  // the constraints whose violation is round-off
-  double fresh_error_ = -1;
+  Basis wanted_;
+  size_t end_of_own_memory_;
+  int fresh_at_;             // the pivot at which the tableau was built
+  double fresh_error_ = -1;  // and the error that it had then
 
   // Compliant rows may be those of a fit, where a multiplier far below the check's allowance can
   // still mean a long way to go. Then only the uncertainty of its own edge excuses it.
@@ -274,7 +292,7 @@ class LongForm {
   // Round-off in the data must not end a ray, but elsewhere it is the best that is known.
   [[nodiscard]] double curvature_of(const Edge& edge, bool endless, bool slight) const {
     double share = tol_.curvature;
-    if (endless) share = slight ? max(tol_.noise / 64, share) : tol_.rounded_ray;
+    if (endless) share = slight ? max(tol_.noise / 64, share) : tol_.noise;
     return (edge.bend > share * edge.bend_terms ? edge.bend : 0) + edge.spring;
   }
 

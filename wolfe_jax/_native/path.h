@@ -26,11 +26,11 @@ class Tracer {
         tol_(tol),
         path_(path),
         ws_(ws),
-        last_x_(ws.zeros(program.q.size)),
+        last_(program.origin(ws)),
         last_slope_(ws.zeros(program.q.size)) {}
 
   // Pivots on `worked` from the optimal basis at t = 0, until the path has a status.
-  void follow(const Program& worked, Basis start, Thresholds least, double shift, int most_pivots) {
+  void follow(const Program& worked, Basis start, Thresholds least, int most_pivots) {
     const Basis basis = possible_basis(worked, start, ws_), before = ws_.copy_of(basis);
     double t = 0;
     for (int rebuilds = 0, pivots = 0; path_.status == Status::unsolved; ++rebuilds) {
@@ -50,7 +50,7 @@ class Tracer {
       } else if (outcome == Outcome::out_of_pivots) {
         path_.status = Status::max_iter;
       } else if (outcome == Outcome::primal_ray &&
-                 proves_unbounded(program_at(course_.end), form.ray.x, shift, tol_, ws_)) {
+                 proves_unbounded(program_at(course_.end), form.ray.x, tol_, ws_)) {
         path_.status = Status::unbounded;
       } else if (outcome != Outcome::stale || rebuilds == most_rebuilds) {
         path_.status = Status::inaccurate;
@@ -66,7 +66,8 @@ class Tracer {
   const Tolerances& tol_;
   Path& path_;
   Workspace& ws_;
-  Vector last_x_, last_slope_;  // of the last segment recorded
+  Point last_;  // the end of the last segment recorded
+  Vector last_slope_;
 
   Vector at(double t, Vector base, Vector slope) {
     return ws_.vector(base.size, [&](int i) { return base.pack(i) + t * slope.pack(i); });
@@ -78,9 +79,11 @@ class Tracer {
     return result;
   }
 
-  Report report_at(double t, const LongForm& form, Basis basis) {
-    const Point point = {.x = at(t, form.base.x, form.slope.x),
-                         .w = at(t, form.base.w, form.slope.w)};
+  Point point_at(double t, const LongForm& form) {
+    return {.x = at(t, form.base.x, form.slope.x), .w = at(t, form.base.w, form.slope.w)};
+  }
+
+  Report report_at(double t, Point point, Basis basis) {
     // The terms of the cost may cancel, so they are measured apart.
     const Vector terms = ws_.vector(
         point.x.size, [&](int j) { return abs(program_.q.pack(j)) + t * abs(course_.dq.pack(j)); });
@@ -89,17 +92,22 @@ class Tracer {
     return verify(program, point, terms, tol_, ws_);
   }
 
-  [[nodiscard]] bool is_sound(const Report& report) const {
+  // Whether the point is optimal with all of the basis active, and can be returned.
+  [[nodiscard]] bool is_sound(const Report& report, Basis basis) const {
+    const Measured values = report.residuals.values;
+    for (int c = 0; c < basis.size; ++c) {
+      const double gap = abs(values.value[c] - program_.input(c, basis[c]));
+      if (is_active(basis[c]) && gap > tol_.check * values.terms[c]) return false;
+    }
     const Vector x = report.point.x, unit = program_.matrices.unit;
-    return report.optimal && largest(x.size, [&](int j) {
-                               return abs(x.pack(j)) * unit.pack(j);
-                             }) <= tol_.largest_number();
+    const auto size = [&](int j) { return abs(x.pack(j)) * unit.pack(j); };
+    return report.optimal && largest(x.size, size) <= tol_.largest_number();
   }
 
-  void write(int index, double t, Vector x) {
+  void write(int index, double t, Point point) {
     path_.t[index] = t;
-    assign(path_.x[index], [&](int j) { return x.pack(j) * program_.matrices.unit.pack(j); });
-    copy(x, last_x_);
+    assign(path_.x[index], [&](int j) { return point.x.pack(j) * program_.matrices.unit.pack(j); });
+    copy(point, last_);
   }
 
   // Adds the segment from `start` that the long form has just crossed, if both its ends are
@@ -109,13 +117,18 @@ class Tracer {
     const bool has_length = length > tol_.check * tol_.entry_floor * form.t;
     if (!has_length && !arrived && path_.count > 0) return;
     const Scope scope(ws_);
-    const Report first = report_at(start, form, basis), last = report_at(form.t, form, basis);
-    if (!is_sound(first) || !is_sound(last)) {
+    Report first = report_at(start, point_at(start, form), basis);
+    // Where curvature is slight, the end of the segment before is the more accurate start.
+    if (!is_sound(first, basis) && path_.count > 0) {
+      first = report_at(start, {.x = ws_.copy_of(last_.x), .w = ws_.copy_of(last_.w)}, basis);
+    }
+    const Report last = report_at(form.t, point_at(form.t, form), basis);
+    if (!is_sound(first, basis) || !is_sound(last, basis)) {
       path_.status = Status::inaccurate;
       return;
     }
     const double allowed = tol_.check * (largest(form.base.x) + form.t * largest(form.slope.x));
-    const bool jumps = path_.count == 0 || largest(at(-1, first.point.x, last_x_)) > allowed;
+    const bool jumps = path_.count == 0 || largest(at(-1, first.point.x, last_.x)) > allowed;
     const bool bends = length * largest(at(-1, form.slope.x, last_slope_)) > allowed;
     // A pivot that changes only multipliers, or a step of no length, extends the last segment.
     const bool extends = !has_length || (!jumps && !bends && path_.count > 1);
@@ -124,8 +137,8 @@ class Tracer {
       path_.status = Status::max_iter;
       return;
     }
-    if (jumps) write(path_.count, start, first.point.x);
-    write(count - 1, form.t, last.point.x);
+    if (jumps) write(path_.count, start, first.point);
+    write(count - 1, form.t, last.point);
     path_.count = count;
     if (has_length) copy(form.slope.x, last_slope_);
   }
@@ -150,10 +163,12 @@ inline Path follow_path(const Problem& problem, Setup& setup, Vector dq, double 
   longest.status = Status::inaccurate;
   for (const Tactic& tactic : tactics) {
     const Scope scope(ws);
-    Program program = in_units(given, balanced_units(given, tactic.geometric, ws), ws),
-            worked = program;
-    worked.matrices.P = shifted(program.matrices.P, tactic.exacting ? shift : 0, ws);
-    Tolerances own = tactic.tolerances(program, shift, tol);
+    Program program = in_units(given, balanced_units(given, tactic.geometric, ws), ws);
+    // The rounding of P is made up for as in the fallback.
+    if (!tol.single && shift > 0) program.matrices.P = convex_part(program.matrices.P, shift, ws);
+    Program worked = program;
+    if (tol.single && tactic.exacting) worked.matrices.P = shifted(program.matrices.P, shift, ws);
+    Tolerances own = tactic.tolerances(program, tol);
     own.cost_floor = tol.entry_floor;
     if (!tactic.exacting) own.multiplier = tol.check / 10;
     const Vector unit = program.matrices.unit;
@@ -163,9 +178,8 @@ inline Path follow_path(const Problem& problem, Setup& setup, Vector dq, double 
         .end = t_max};
     path.status = Status::unsolved;
     path.count = 0;
-    // As in the fallback, in float64 it is the convex P that is solved for.
-    Tracer(tol.single ? program : worked, course, own, path, ws)
-        .follow(worked, start.basis, tactic.thresholds(), tol.single ? 0 : shift, options.max_iter);
+    Tracer(program, course, own, path, ws)
+        .follow(worked, start.basis, tactic.thresholds(), options.max_iter);
     if (path.status != Status::inaccurate) return path;
     if (path.reach() > longest.reach()) std::swap(path, longest);
   }

@@ -113,12 +113,13 @@ class Hierarchy {
 
   // Solves, and takes the step if there is one.
   Answer step(const Reduced& reduced, bool is_first) {
-    Tolerances unrounded = tol_;
-    unrounded.rounds_answer = false;
+    Tolerances own = tol_;
+    own.rounds_answer = false;
+    if (reduced.problem.weight) own.flat_slope = tol_.dependence;
     const SoftRows soft_rows(reduced.problem, ws_);
     CostSetup cost(soft_rows.expanded, tol_, ws_);
     Setup setup(cost, soft_rows.expanded, ws_);
-    const Answer found = wolfe::solve(soft_rows, setup, options_, unrounded, ws_);
+    const Answer found = wolfe::solve(soft_rows, setup, options_, own, ws_);
     answer.iterations += found.iterations;
     answer.status =
         found.status == Status::infeasible && !is_first ? Status::inaccurate : found.status;

@@ -30,6 +30,8 @@ inline void solve_program(const Problem& problem, const Program& program, Setup&
     fall_back_on_fit(problem, program, options.max_iter, tol, answer, ws);
   } else {
     Fallback(program, options.max_iter, tol, answer, ws).solve();
+    // It may have solved for the convex part of P.
+    restate_as_returned(answer, program, tol, ws);
   }
 }
 

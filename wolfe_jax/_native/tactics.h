@@ -12,8 +12,7 @@ struct Tactic {
   bool daring = false;     // whether to trust curvature that is barely above it
   bool fine = false;       // whether pivots too may be that small
 
-  // `shift` is the share of its diagonal that rounding has taken from P.
-  [[nodiscard]] Tolerances tolerances(const Program& program, double shift, Tolerances tol) const {
+  [[nodiscard]] Tolerances tolerances(const Program& program, Tolerances tol) const {
     // Without curvature an error in a multiplier moves nothing further than a neighbouring vertex.
     bool is_curved = static_cast<bool>(program.compliance);
     for (int j = 0; j < program.matrices.n; ++j)
@@ -24,7 +23,6 @@ struct Tactic {
                                 : max(elimination_error, tol.eps);
     tol.value = exacting ? min(tol.check / 10, max(tol.eps, linear_multiplier)) : tol.check / 10;
     tol.curvature = daring ? epsilon : exacting ? round_off : tol.noise;
-    tol.rounded_ray = max(tol.noise, tol.single ? 0 : 8 * shift);
     const bool is_fit = exacting && program.compliance;
     tol.pivot = fine     ? finest_pivot
                 : is_fit ? max(finest_pivot, 2 * tol.eps)

@@ -50,6 +50,8 @@ struct Tolerances {
 
   // The dual method leaves violations of this size, as they are more likely round-off than real.
   double feasibility, dual_feasibility;
+  // It follows no flat direction for a slope below this. It is set only for a level of priority.
+  double flat_slope = 0;
   // The smallest pivot of a ratio test, as a share of its column.
   double pivot;
   // The crash takes curvature below this for the rounding of a singular P.
@@ -58,8 +60,8 @@ struct Tolerances {
   double multiplier = 0;
   // nor for a violation below this one,
   double value = 0;
-  // takes curvature below this share of its terms for none, and along a ray below this one,
-  double curvature = 0, rounded_ray = 0;
+  // takes curvature below this share of its terms for none,
+  double curvature = 0;
   // and rebuilds a tableau whose error has grown to this.
   double stale;
   // Whether those are the arithmetic's round-off, and not the data's.
