@@ -147,6 +147,17 @@ inline Residuals measure(const Program& program, Point point, Vector cost_terms,
   return {.values = values, .gradient = gradient, .slack = slack, .cost = cost};
 }
 
+// By how much the constraints in a pack may miss their sides. `finest` is the smallest side.
+inline Pack allowed_miss(const Program& program, Measured values, int c, double finest,
+                         const Tolerances& tol) {
+  const Pack terms = values.terms.pack(c), allowed = tol.check * terms;
+  if (tol.rounding_of_x == 0) return allowed;
+  const Pack side = abs(clip(values.value.pack(c), program.lower.pack(c), program.upper.pack(c)));
+  const Pack sharp =
+      side_allowance * tol.check * max(side, splat(finest)) + tol.rounding_of_x * terms;
+  return program.hard(c) ? min(sharp, allowed) : allowed;
+}
+
 // `point` must be admissible: see below.
 inline Report verify(const Program& program, Point point, Vector cost_terms, const Tolerances& tol,
                      Workspace& ws) {
@@ -156,14 +167,7 @@ inline Report verify(const Program& program, Point point, Vector cost_terms, con
   Mask feasible = ~Mask{}, optimal = ~Mask{};
   for (int c = 0; c < point.w.size; c += lanes) {
     const Pack w = point.w.pack(c), r = values.value.pack(c), penalty = program.penalties(c);
-    Pack allowed = tol.check * values.terms.pack(c);
-    if (tol.rounding_of_x > 0) {
-      const Pack side =
-          max(abs(clip(r, program.lower.pack(c), program.upper.pack(c))), splat(finest));
-      const Pack sharp =
-          side_allowance * tol.check * side + tol.rounding_of_x * values.terms.pack(c);
-      allowed = program.hard(c) ? min(sharp, allowed) : allowed;
-    }
+    const Pack allowed = allowed_miss(program, values, c, finest, tol);
     const Pack over = r - program.upper.pack(c), under = program.lower.pack(c) - r;
     feasible &= ((over <= allowed) & (under <= allowed)) | ~program.hard(c);
     optimal &= ((over <= allowed) | (w >= penalty)) & ((under <= allowed) | (w <= -penalty));

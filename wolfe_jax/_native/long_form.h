@@ -205,6 +205,7 @@ class LongForm {
     const Point most = {.x = at_end(fixed.point.x, moving.point.x),
                         .w = at_end(fixed.point.w, moving.point.w)};
     const Residuals sizes = measure(program_, most, at_end(program_.q, course_.dq), tol_, ws_);
+    copy(fixed.outputs, sizes.values.value);
     return {.base = fixed,
             .slope = moving,
             .below = below,
@@ -222,8 +223,11 @@ class LongForm {
                   1e-154);
     });
     const Vector room = program_.matrices.values(inverse, inverse, ws_).terms;
-    for (int c = 0; c < room.size; ++c) {
-      room[c] = is_active(tableau.basis[c]) ? 1 / room[c] : tol_.value * sizes.values.terms[c];
+    const double finest = program_.smallest_side();
+    for (int c = 0; c < room.size; c += lanes) {
+      const Pack of_values = allowed_miss(program_, sizes.values, c, finest, tol_) / 10;
+      for (int i = c; i < c + lanes; ++i)
+        room[i] = is_active(tableau.basis[i]) ? 1 / room[i] : of_values[i - c];
     }
     return room;
   }

@@ -47,8 +47,6 @@ class Tracer {
       if (path_.status != Status::unsolved) return;
       if (outcome == Outcome::arrived) {
         path_.status = Status::optimal;
-      } else if (outcome == Outcome::out_of_pivots) {
-        path_.status = Status::max_iter;
       } else if (outcome == Outcome::primal_ray &&
                  proves_unbounded(program_at(course_.end), form.ray.x, tol_, ws_)) {
         path_.status = Status::unbounded;
@@ -148,10 +146,10 @@ class Tracer {
 inline Path follow_path(const Problem& problem, Setup& setup, Vector dq, double t_max,
                         int breakpoints, const Options& options, const Tolerances& tol,
                         Workspace& ws) {
-  constexpr Tactic tactics[] = {{.geometric = true},
-                                {},
-                                {.geometric = true, .exacting = true, .daring = true},
-                                {.exacting = true}};
+  constexpr Tactic tactics[] = {{.geometric = true, .exacting = true, .daring = true},
+                                {.exacting = true},
+                                {.geometric = true},
+                                {}};
   Path longest(breakpoints, problem.n, ws), path(breakpoints, problem.n, ws);
   const Answer start = solve(SoftRows(problem, ws), setup, options, tol, ws);
   const bool is_valid = is_finite(dq) && t_max >= 0 && t_max < infinity;
@@ -170,7 +168,8 @@ inline Path follow_path(const Problem& problem, Setup& setup, Vector dq, double 
     if (tol.single && tactic.exacting) worked.matrices.P = shifted(program.matrices.P, shift, ws);
     Tolerances own = tactic.tolerances(program, tol);
     own.cost_floor = tol.entry_floor;
-    if (!tactic.exacting) own.multiplier = tol.check / 10;
+    // A path has ties, which round-off must not turn into breakpoints.
+    own.multiplier = tactic.exacting ? min(tol.check / 10, linear_multiplier) : tol.check / 10;
     const Vector unit = program.matrices.unit;
     const Course course = {
         .dq = ws.vector(dq.size, [&](int j) { return dq.pack(j) * unit.pack(j); }),

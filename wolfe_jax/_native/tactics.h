@@ -21,7 +21,6 @@ struct Tactic {
     tol.multiplier = !is_curved ? min(tol.check / 10, max(linear_multiplier, tol.eps))
                      : exacting ? round_off / 4
                                 : max(elimination_error, tol.eps);
-    tol.value = exacting ? min(tol.check / 10, max(tol.eps, linear_multiplier)) : tol.check / 10;
     tol.curvature = daring ? epsilon : exacting ? round_off : tol.noise;
     const bool is_fit = exacting && program.compliance;
     tol.pivot = fine     ? finest_pivot
@@ -29,7 +28,7 @@ struct Tactic {
                          : max(least_pivot, tol.pivot / 10);
     tol.cost_floor = exacting ? 0 : finest_pivot / tol.check;
     tol.origin_floor = exacting ? 0 : tol.noise;
-    tol.rounding_of_x = tol.single && exacting ? 2 * tol.noise : 0;
+    tol.rounding_of_x = tol.single ? 2 * tol.noise : elimination_error;
     return tol;
   }
 

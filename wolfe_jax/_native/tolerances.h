@@ -58,8 +58,6 @@ struct Tolerances {
   double rounded_curvature;
   // The long form does not pivot for an error in a multiplier below this share of its terms,
   double multiplier = 0;
-  // nor for a violation below this one,
-  double value = 0;
   // takes curvature below this share of its terms for none,
   double curvature = 0;
   // and rebuilds a tableau whose error has grown to this.
