@@ -119,6 +119,13 @@ class LongForm {
     return std::equal(wanted_.begin(), wanted_.end(), tableau.basis.begin());
   }
 
+  // The terms of the linear cost may cancel, so they are measured apart.
+  Vector cost_terms(double when) const {
+    return ws_.vector(course_.dq.size, [&](int j) {
+      return abs(program_.q.pack(j)) + when * abs(course_.dq.pack(j));
+    });
+  }
+
  private:
   struct Line {
     double base, slope;
@@ -198,13 +205,16 @@ class LongForm {
       above[c] = {high - fixed.outputs[c],
                   (is_fixed ? -course_.widths[c] : drift(c, basis[c] + 1)) - moving.outputs[c]};
     }
+    // The two parts may cancel, and then leave their round-off.
     const auto at_end = [&](Vector a, Vector b) {
-      return ws_.vector(a.size,
-                        [&](int i) { return abs(a.pack(i)) + course_.end * abs(b.pack(i)); });
+      return ws_.vector(a.size, [&](int i) {
+        const Pack moved = course_.end * b.pack(i);
+        return max(abs(a.pack(i) + moved), cancellation * abs(moved));
+      });
     };
     const Point most = {.x = at_end(fixed.point.x, moving.point.x),
                         .w = at_end(fixed.point.w, moving.point.w)};
-    const Residuals sizes = measure(program_, most, at_end(program_.q, course_.dq), tol_, ws_);
+    const Residuals sizes = measure(program_, most, cost_terms(course_.end), tol_, ws_);
     copy(fixed.outputs, sizes.values.value);
     return {.base = fixed,
             .slope = moving,

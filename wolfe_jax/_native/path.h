@@ -81,25 +81,30 @@ class Tracer {
     return {.x = at(t, form.base.x, form.slope.x), .w = at(t, form.base.w, form.slope.w)};
   }
 
-  Report report_at(double t, Point point, Basis basis) {
-    // The terms of the cost may cancel, so they are measured apart.
-    const Vector terms = ws_.vector(
-        point.x.size, [&](int j) { return abs(program_.q.pack(j)) + t * abs(course_.dq.pack(j)); });
+  Report report_at(double t, Point point, const LongForm& form, Basis basis) {
     const Program program = program_at(t);
     make_admissible(program, basis, point, tol_);
-    return verify(program, point, terms, tol_, ws_);
+    Report report = verify(program, point, form.cost_terms(t), tol_, ws_);
+    report.optimal = report.optimal && size_for_caller(point.x) <= tol_.largest_number();
+    return report;
   }
 
-  // Whether the point is optimal with all of the basis active, and can be returned.
-  [[nodiscard]] bool is_sound(const Report& report, Basis basis) const {
-    const Measured values = report.residuals.values;
+  [[nodiscard]] double size_for_caller(Vector x) const {
+    return largest(x.size, [&](int j) { return abs(x.pack(j)) * program_.matrices.unit.pack(j); });
+  }
+
+  // Where curvature is slight, the end of the segment before is the more accurate start.
+  Report report_at_start(double t, const LongForm& form, Basis basis) {
+    const Report own = report_at(t, point_at(t, form), form, basis);
+    if (own.optimal || path_.count == 0) return own;
+    const Report before =
+        report_at(t, {.x = ws_.copy_of(last_.x), .w = ws_.copy_of(last_.w)}, form, basis);
+    const Measured values = before.residuals.values;
     for (int c = 0; c < basis.size; ++c) {
       const double gap = abs(values.value[c] - program_.input(c, basis[c]));
-      if (is_active(basis[c]) && gap > tol_.check * values.terms[c]) return false;
+      if (is_active(basis[c]) && gap > tol_.check * values.terms[c]) return own;
     }
-    const Vector x = report.point.x, unit = program_.matrices.unit;
-    const auto size = [&](int j) { return abs(x.pack(j)) * unit.pack(j); };
-    return report.optimal && largest(x.size, size) <= tol_.largest_number();
+    return before;
   }
 
   void write(int index, double t, Point point) {
@@ -115,14 +120,14 @@ class Tracer {
     const bool has_length = length > tol_.check * tol_.entry_floor * form.t;
     if (!has_length && !arrived && path_.count > 0) return;
     const Scope scope(ws_);
-    Report first = report_at(start, point_at(start, form), basis);
-    // Where curvature is slight, the end of the segment before is the more accurate start.
-    if (!is_sound(first, basis) && path_.count > 0) {
-      first = report_at(start, {.x = ws_.copy_of(last_.x), .w = ws_.copy_of(last_.w)}, basis);
-    }
-    const Report last = report_at(form.t, point_at(form.t, form), basis);
-    if (!is_sound(first, basis) || !is_sound(last, basis)) {
-      path_.status = Status::inaccurate;
+    const Report first = report_at_start(start, form, basis);
+    const Report last = report_at(form.t, point_at(form.t, form), form, basis);
+    if (!first.optimal || !last.optimal) {
+      // A variance that is round-off makes segments which are too short to check, or to matter.
+      const bool is_negligible =
+          !arrived && form.t <= epsilon * course_.end &&
+          length * size_for_caller(form.slope.x) <= tol_.check * size_for_caller(first.point.x);
+      if (!is_negligible) path_.status = Status::inaccurate;
       return;
     }
     const double allowed = tol_.check * (largest(form.base.x) + form.t * largest(form.slope.x));
@@ -135,7 +140,7 @@ class Tracer {
       path_.status = Status::max_iter;
       return;
     }
-    if (jumps) write(path_.count, start, first.point);
+    if (jumps) write(path_.count, path_.count > 0 ? start : 0, first.point);
     write(count - 1, form.t, last.point);
     path_.count = count;
     if (has_length) copy(form.slope.x, last_slope_);

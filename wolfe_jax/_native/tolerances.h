@@ -16,6 +16,8 @@ constexpr double least_pivot = 1e-11;                 // as a share of its colum
 constexpr double harmless_indefiniteness = 1e-11;     // that the long form needs no shift for
 constexpr double finest_pivot = 1e-13;  // where the long form must trust all that is not round-off
 constexpr double linear_multiplier = 1e-10;  // the error in one that a linear program may keep
+// Along a path, the share of the terms of a value that counts even if they cancel.
+constexpr double cancellation = 1e-4;
 
 // In the caller's units, a bound this far from zero may have been typed for "none".
 constexpr double far_bound = 1e3;
