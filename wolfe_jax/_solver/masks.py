@@ -49,7 +49,29 @@ def indices(length: int) -> Any:
 
 def pick(X: Array, index: Array, axis: int = 0) -> Array:
     """`X[index]` along an axis, with the index clamped."""
-    return jnp.take(X, index, axis, mode="clip")
+    return _take(jnp.moveaxis(X, axis, 0), jnp.asarray(index))
+
+
+@custom_vmap
+def _take(X: Array, index: Array) -> Array:
+    return jnp.take(X, index, 0, mode="clip")
+
+
+@_take.def_vmap
+def _take_from_each(size: Any, batched: list[bool], X: Array, index: Array) -> tuple[Array, bool]:
+    """Index the arrays of all problems end to end.
+
+    JAX's own rule pairs each index with the number of its problem, and a GPU spends a quarter of
+    the pivot loop's kernels on making those pairs.
+    """
+    if not batched[0]:
+        return _take(X, index), True
+    if not batched[1]:
+        return jnp.take(X, index, 1, mode="clip"), True
+    _, length, *rest = X.shape
+    problem = lax.broadcasted_iota(jnp.int32, index.shape, 0)
+    places = problem * length + jnp.clip(index, 0, length - 1)
+    return _take(X.reshape(size * length, *rest), places), True
 
 
 def put(X: Array, index: Array, value: Any) -> Array:
