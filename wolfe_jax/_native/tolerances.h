@@ -16,6 +16,8 @@ constexpr double least_pivot = 1e-11;                 // as a share of its colum
 constexpr double harmless_indefiniteness = 1e-11;     // that the long form needs no shift for
 constexpr double finest_pivot = 1e-13;  // where the long form must trust all that is not round-off
 constexpr double linear_multiplier = 1e-10;  // the error in one that a linear program may keep
+// Along a path, the share of the terms of a value that counts even if they cancel.
+constexpr double cancellation = 1e-4;
 
 // In the caller's units, a bound this far from zero may have been typed for "none".
 constexpr double far_bound = 1e3;
@@ -50,16 +52,16 @@ struct Tolerances {
 
   // The dual method leaves violations of this size, as they are more likely round-off than real.
   double feasibility, dual_feasibility;
+  // It follows no flat direction for a slope below this. It is set only for a level of priority.
+  double flat_slope = 0;
   // The smallest pivot of a ratio test, as a share of its column.
   double pivot;
   // The crash takes curvature below this for the rounding of a singular P.
   double rounded_curvature;
   // The long form does not pivot for an error in a multiplier below this share of its terms,
   double multiplier = 0;
-  // nor for a violation below this one,
-  double value = 0;
-  // takes curvature below this share of its terms for none, and along a ray below this one,
-  double curvature = 0, rounded_ray = 0;
+  // takes curvature below this share of its terms for none,
+  double curvature = 0;
   // and rebuilds a tableau whose error has grown to this.
   double stale;
   // Whether those are the arithmetic's round-off, and not the data's.
