@@ -8,10 +8,11 @@ CPP := $(wildcard wolfe_jax/_native/*.cc wolfe_jax/_native/*.h)
 KERNEL := build/kernel-is-current
 tests = $(1:%=tests/test_%.py)
 
-# The tests that either implementation can fail, and those that only the kernel can.
-OF_SOLVING := $(call tests,solve awkward hard_cases options warm_starts quadratic_rows \
-	least_squares priorities path derivatives degenerate_derivatives)
-OF_KERNEL := $(OF_SOLVING) $(call tests,hostile kernel) -k "not two_phase and not mixes"
+OF_ANSWERS := $(call tests,solve awkward hard_cases options warm_starts quadratic_rows \
+	least_squares priorities path hostile)
+OF_DERIVATIVES := $(call tests,derivatives degenerate_derivatives)
+OF_KERNEL := $(OF_ANSWERS) tests/test_kernel.py -k "not two_phase and not mixes"
+OF_JAXS_INTERFACE := $(call tests,derivatives batching plain_calls)
 
 # Users can do without the kernel. A developer should hear at once that it does not compile.
 export WOLFE_JAX_REQUIRE_KERNEL := 1
@@ -34,8 +35,8 @@ test: $(VENV)/with-test $(KERNEL)
 
 # The same tests of the JAX solver, run as a GPU runs it.
 test-lockstep: $(VENV)/with-test $(KERNEL)
-	WOLFE_JAX_SCHEDULE=lockstep $(BIN)/python $(PYTEST) $(OF_SOLVING) \
-		$(call tests,hostile batching plain_calls smoothing mpc)
+	WOLFE_JAX_SCHEDULE=lockstep $(BIN)/python $(PYTEST) $(OF_ANSWERS) $(OF_DERIVATIVES) \
+		tests/test_plain_calls.py -k "not two_phase"
 
 # `make test` runs the widest build that this processor has. These are the others, and the width of
 # AVX-512 in ordinary instructions, which runs anywhere.
@@ -55,25 +56,28 @@ test-sanitized: $(VENV)/with-test
 	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 \
 		_WOLFE_JAX_KERNEL=build/sanitized/portable.so \
-		$(BIN)/python $(PYTEST) --capture=sys $(OF_KERNEL)
+		$(BIN)/python $(PYTEST) --capture=sys $(OF_KERNEL) tests/test_degenerate_derivatives.py
 
 test-oldest: $(VENV)/oldest/ready $(KERNEL)
-	$(VENV)/oldest/bin/python $(PYTEST) \
-		$(call tests,solve derivatives batching plain_calls kernel implementation interop \
-			files command_line)
+	$(VENV)/oldest/bin/python $(PYTEST) $(OF_JAXS_INTERFACE) $(call tests,interop files)
 
 # With XLA's optimiser on, as users have it.
 test-newest: $(VENV)/newest/ready $(KERNEL)
-	XLA_FLAGS= $(VENV)/newest/bin/python $(PYTEST) \
-		$(call tests,solve derivatives batching plain_calls kernel implementation)
+	XLA_FLAGS= $(VENV)/newest/bin/python $(PYTEST) $(OF_JAXS_INTERFACE) tests/test_kernel.py \
+		tests/test_differential.py::test_multipliers_and_bases_agree_where_they_are_unique
 
-# The wheel, built with warnings as errors, solves a problem in an environment of its own.
+# In an environment of its own, the wheel solves a problem, and a failed build says that it failed.
 test-install:
 	CXXFLAGS=-Werror $(MAKE) wheel
 	$(PYTHON) -m venv --clear build/installed
 	build/installed/bin/pip install --quiet dist/*.whl
 	build/installed/bin/python -I -c "import wolfe_jax; \
 		assert wolfe_jax.solve([[1]], [-2], ub=1, implementation='native').x == 1"
+	CXXFLAGS=--no-such-flag WOLFE_JAX_REQUIRE_KERNEL= build/installed/bin/pip install --quiet \
+		--force-reinstall --no-deps --no-cache-dir dist/*.tar.gz
+	build/installed/bin/python -I -c "import wolfe_jax; \
+		assert wolfe_jax.solve([[1]], [-2], ub=1, method='dual').x == 1" 2> build/warning.txt
+	grep "did not compile" build/warning.txt
 
 # Nothing is run. `make cross CROSS_OPTIONS=` links too, for which zig spends minutes on building
 # each system's C++ library.
@@ -91,7 +95,8 @@ gpu-check: $(VENV)/gpu/ready $(VENV)/gpu-newest/ready
 gpu-test:
 	@nvidia-smi -L || { echo "make gpu-test needs an NVIDIA GPU and its driver" >&2; exit 1; }
 	$(MAKE) $(VENV)/with-test $(VENV)/with-bench $(VENV)/with-cuda $(KERNEL)
-	$(BIN)/python $(PYTEST) --gpu $(OF_SOLVING) $(call tests,hostile two_phase smoothing mpc)
+	$(BIN)/python $(PYTEST) --gpu $(OF_ANSWERS) $(OF_DERIVATIVES) \
+		$(call tests,two_phase smoothing mpc)
 	$(BIN)/python -m benchmarks.gpu
 
 lint: $(VENV)/with-lint

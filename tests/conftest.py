@@ -24,6 +24,8 @@ import jax  # noqa: E402
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
+from .helpers import default_is_native  # noqa: E402
+
 gc.set_threshold(200_000, 50, 100)  # tracing makes millions of objects, and few are garbage
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)
@@ -44,6 +46,11 @@ def pytest_configure(config):
     os.environ.update(XLA_PYTHON_CLIENT_PREALLOCATE="false", XLA_FLAGS="")
     if jax.default_backend() != "gpu":
         raise pytest.UsageError(f"--gpu was given, but JAX has only {jax.devices()}")
+
+
+def pytest_runtest_setup(item):
+    if (marker := item.get_closest_marker("kernel_only")) and not default_is_native():
+        pytest.skip(*marker.args)
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ import wolfe_jax
 from benchmarks.problems import planted, small_integers
 from benchmarks.verify import is_proved
 
-from .helpers import SHAPE, by_reference, default_is_native, one, solve
+from .helpers import SHAPE, by_reference, one, solve
 
 COLLECTIVES = re.compile("all-gather|all-reduce|all-to-all|collective-permute")
 
@@ -37,9 +37,8 @@ def test_nested_vmap_is_broadcasting(grid):
 
 
 @pytest.mark.parametrize("priority", [None, 1])
+@pytest.mark.kernel_only("in lockstep each problem has a tableau of its own")
 def test_a_shared_matrix_is_not_copied_for_each_problem(rng, priority):
-    if not default_is_native():
-        pytest.skip("in lockstep each problem has a tableau of its own")
     count, G = 20_000, rng.standard_normal((60, 50))
 
     def each(h):

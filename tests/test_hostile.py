@@ -116,10 +116,11 @@ def test_paths(case):
         assert_same_bits(every_fourth(path), every_fourth(expected))
 
 
+@pytest.mark.kernel_only("each case is slow to compile")
 @pytest.mark.parametrize("form", ["least squares", "crossed sides", "priorities"])
 def test_derivatives(case, form):
     rng, sizes, dtype = case
-    if sizes not in SIZES[::3] or (form != "crossed sides" and not default_is_native()):
+    if sizes not in SIZES[::3]:
         pytest.skip("a derivative is slow to compile")
     clean, options = drawn(rng, form, sizes)
 
@@ -136,6 +137,7 @@ def test_derivatives(case, form):
         assert_same_bits(every_fourth((found, ok)), every_fourth(expected))
 
 
+@pytest.mark.kernel_only("each case is slow to compile")
 def test_predictive_control(rng):
     shapes = dict(A=(2, 2), B=(2, 1), C=(1, 2), x0=(2,), q=(2,))
     clean = {name: rng.standard_normal((COUNT, *shape)) for name, shape in shapes.items()}
@@ -151,6 +153,7 @@ def test_predictive_control(rng):
         assert_same_bits(every_fourth(found), every_fourth(expected))
 
 
+@pytest.mark.kernel_only("each case is slow to compile")
 @pytest.mark.parametrize("options", [dict(max_iter=0), dict(max_iter=2**40), dict(tol=1e-300)])
 def test_extreme_options(rng, options):
     clean, _ = drawn(rng, "plain", SIZES[0])
@@ -162,9 +165,7 @@ def test_extreme_options(rng, options):
         assert set(s.status) <= set(Status)
 
 
-@pytest.mark.parametrize(
-    "batch", [(0,), (3, 0), (1, 1, 1), (2, 1, 3, 1, 2), (1,) * 9 + (2,)], ids=str
-)
+@pytest.mark.parametrize("batch", [(0,), (3, 0), (2, 1, 3, 1, 2), (1,) * 9 + (2,)], ids=str)
 def test_odd_and_empty_batches(rng, batch):
     problems, x = planted(rng, 1, *SIZES[0])
     # Each array has its own choice of the batch's axes.

@@ -12,7 +12,7 @@ import pytest
 import wolfe_jax
 from benchmarks.problems import planted, small_integers
 
-from .helpers import SHAPE, assert_same_bits, default_is_native, run_python, solve
+from .helpers import SHAPE, assert_same_bits, run_python, solve
 
 
 def test_results_stay_on_the_device_of_the_arguments_and_are_their_own(rng):
@@ -46,9 +46,8 @@ threading.Thread(target=work).start()
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="a process cannot send itself Ctrl-C there")
+@pytest.mark.kernel_only("XLA cannot interrupt a compiled loop")
 def test_ctrl_c_ends_a_call_that_would_take_many_minutes():
-    if not default_is_native():
-        pytest.skip("XLA cannot interrupt a compiled loop")
     program = """
 import os, signal, threading, numpy as np, wolfe_jax
 

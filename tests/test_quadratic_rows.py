@@ -18,7 +18,6 @@ from .helpers import (
     assert_derivatives_match,
     by_reference,
     cast,
-    default_is_native,
     solve,
 )
 
@@ -112,9 +111,8 @@ def test_a_stiff_row_between_crossed_sides_keeps_its_multiplier_in_float32():
     np.testing.assert_allclose(s.dual_residual, abs(s.x - pull + s.z)[:, 0], atol=1e-5)
 
 
+@pytest.mark.kernel_only("the JAX solver's fallback has a row of its tableau for each")
 def test_thousands_of_violated_rows_in_a_few_variables(rng):
-    if not default_is_native():
-        pytest.skip("the JAX solver's fallback has a row of its tableau for each")
     G, h, x = rng.standard_normal((3000, 4)), rng.standard_normal(3000), np.zeros(4)
     for _ in range(30):  # Newton's method on the piecewise quadratic
         over = G @ x > h
