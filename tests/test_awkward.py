@@ -127,6 +127,11 @@ def test_curvature_that_is_round_off_ends_no_ray(rng):
         F = rng.integers(-9, 10, (BATCH, 4, 5)) * 1.0
         p = as_batch([padded(dict(P=f.T @ f, q=rng.standard_normal(5))) for f in F])
         assert (solve(p).status == Status.UNBOUNDED).all()
+    # Once in a thousand, refinement on such curvature even sends `x` uphill.
+    F = rng.integers(-9, 10, (4000, 6, 12)) * 1.0
+    assert (
+        solve(dict(P=F.mT @ F, q=rng.standard_normal((4000, 12)))).status == Status.UNBOUNDED
+    ).all()
 
 
 @pytest.mark.parametrize("method", ["auto", "dual"])

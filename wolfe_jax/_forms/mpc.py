@@ -15,7 +15,17 @@ from .._batching.implementation import requested
 from .._solution import Solution, Status, describe, exportable
 from . import mpc_check
 from .mpc_arguments import Sizes, Stages, as_stages, checked, checked_basis, cleaned
-from .mpc_condensing import Condensed, apply, condense, cost, largest_state, roll_out
+from .mpc_condensing import (
+    Condensed,
+    Prepared,
+    apply,
+    condense,
+    cost,
+    largest_state,
+    prepare,
+    roll_out,
+)
+from .mpc_memory import model_of, remembered
 
 
 @exportable
@@ -34,7 +44,7 @@ class Plan:
         iterations: Pivots taken after the starting basis was set up.
         basis: `(..., horizon, inputs + rows)`, for `warm_start`. Each step has a code for each
             input, then for each row of `C` and `D`: 0 if inactive, 1 or -1 if active at the upper
-            or lower limit, and 2 or -2 if beyond it at a linear penalty. Shift it along its time
+            or lower side, and 2 or -2 if beyond it at a linear penalty. Shift it along its time
             axis as you shift `u`.
     """
 
@@ -154,13 +164,17 @@ def solve_mpc(
         tol=None if tol is None else real_option("tol", tol, zero_allowed=False),
         implementation=requested(implementation),
     )
-    return _plan(arrays, warm_start, sizes, options)
+    return _plan(arrays, remembered(arrays, sizes), warm_start, sizes, options)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@functools.partial(jax.jit, static_argnums=(3, 4))
 @jax.numpy_rank_promotion("allow")
 def _plan(
-    arrays: Mapping[str, Array], basis: Array | None, sizes: Sizes, options: _Options
+    arrays: Mapping[str, Array],
+    prepared: Prepared | None,
+    basis: Array | None,
+    sizes: Sizes,
+    options: _Options,
 ) -> Plan:
     def by_step(X: Array, width: int = sizes.bounds + sizes.rows) -> Array:
         return X.reshape(*X.shape[:-1], sizes.horizon, width)
@@ -172,8 +186,8 @@ def _plan(
     is_usable = (is_valid & (abs(x0) < largest_state(x0)).all(-1))[..., None]
     start = jnp.where(is_usable, x0, 0)
 
+    condensed = condense(s, prepared or prepare(model_of(arrays, sizes), sizes), start, sizes)
     # A problem that cannot be used is given a NaN that nothing is differentiated through.
-    condensed = condense(s, start, sizes)
     condensed = condensed._replace(q=jnp.where(is_usable, condensed.q, jnp.nan))
     solution = _solve_condensed(s, condensed, basis, sizes, options)
     v = by_step(jnp.where(jnp.isfinite(solution.x), solution.x, 0), sizes.inputs)

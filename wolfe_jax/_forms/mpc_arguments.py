@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._arguments import _as_array, check_size, count_option
+from .._arrays import is_absent
 
 _AXES = {
     "A": ("states", "states"),
@@ -66,7 +67,7 @@ def checked(given: Mapping[str, Any], horizon: Any) -> tuple[dict[str, Any], Siz
         if X.dtype.kind == "f" and X.size
     }
     dtype = jax.dtypes.canonicalize_dtype("f4" if floats == {np.dtype("f4")} else "f8")
-    with np.errstate(over="ignore"):  # a limit such as 1e300 becomes the infinity it stands for
+    with np.errstate(over="ignore"):  # a side such as 1e300 becomes the infinity it stands for
         arrays = {name: X if X.dtype == dtype else X.astype(dtype) for name, X in arrays.items()}
     for name in "CD":
         if name in arrays and arrays[name].ndim == 1:
@@ -101,14 +102,14 @@ def as_stages(arrays: Mapping[str, Array], sizes: Sizes) -> Stages:
     def in_full(name: str) -> Any:
         if name.endswith("penalty") and name not in arrays:
             return None
-        X = jnp.asarray(arrays.get(name, defaults.get(name, 0)), arrays["x0"].dtype)
+        X = jnp.asarray(arrays.get(name, defaults.get(name, 0)), arrays["A"].dtype)
         return jnp.broadcast_to(X, (sizes.horizon, *(getattr(sizes, a) for a in _AXES[name])))
 
     return Stages(**{name: in_full(name) for name in Stages._fields})
 
 
 def cleaned(s: Stages) -> tuple[Stages, Array]:
-    """Finite data, symmetric costs and infinite absent limits; and whether the data were valid.
+    """Finite data, symmetric costs and infinite absent sides; and whether the data were valid.
 
     A NaN that went on would reach the derivatives of whatever the batch shares.
     """
@@ -119,16 +120,16 @@ def cleaned(s: Stages) -> tuple[Stages, Array]:
     s = s._replace(**{name: jnp.where(jnp.isfinite(X), X, 0) for name, X in data.items()})
     row_sizes = jnp.maximum(abs(s.C).max(-1), abs(s.D).max(-1))
 
-    def limit(X: Array, none: float, size: Array | float = 1.0) -> Array:
-        return jnp.where((abs(X) < 1e20) | (abs(X) / 1e10 < size), X, none)
+    def side(X: Array, none: float, size: Array | None = None) -> Array:
+        return jnp.where(is_absent(X, size), none, X)
 
     s = s._replace(
         Q=(s.Q + s.Q.mT) / 2,
         R=(s.R + s.R.mT) / 2,
-        lb=limit(s.lb, -jnp.inf),
-        ub=limit(s.ub, jnp.inf),
-        h_lower=limit(s.h_lower, -jnp.inf, row_sizes),
-        h=limit(s.h, jnp.inf, row_sizes),
+        lb=side(s.lb, -jnp.inf),
+        ub=side(s.ub, jnp.inf),
+        h_lower=side(s.h_lower, -jnp.inf, row_sizes),
+        h=side(s.h, jnp.inf, row_sizes),
     )
     return s, jnp.concatenate(flags, axis=None).all()
 

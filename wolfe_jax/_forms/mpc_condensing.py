@@ -19,14 +19,35 @@ from jax import Array, lax
 from .mpc_arguments import Sizes, Stages
 
 
+class Model(NamedTuple):
+    """The matrices of `Stages`."""
+
+    A: Array
+    B: Array
+    Q: Array
+    R: Array
+    C: Array
+    D: Array
+    has_side: Array  # for each row of C and D
+
+
 class Feedback(NamedTuple):
     """For each step, the terms of the module's formula."""
 
     K: Array
     H: Array
     M: Array
-    g: Array
+    S: Array  # the curvature of the cost from x[k+1] on
     closed_loop: Array  # A + BK
+
+
+class Prepared(NamedTuple):
+    """All that depends on the matrices alone."""
+
+    feedback: Feedback
+    of_x: Array  # for each step, from x[k] to x[k+1], to twice the slope in v[k], and to the rows
+    P: Array
+    G: Array
 
 
 class Condensed(NamedTuple):
@@ -65,38 +86,58 @@ def zeros(shape: tuple[int, ...], *sources: Array) -> Array:
     return jnp.zeros_like(sum(X.sum() for X in sources), shape=shape)
 
 
-def condense(stages: Stages, x0: Array, sizes: Sizes) -> Condensed:
-    s, f = stages, _feedback(stages, sizes)
-    states, inputs, n = sizes.states, sizes.inputs, sizes.horizon * sizes.inputs
-    identity = jnp.broadcast_to(jnp.eye(inputs, dtype=x0.dtype), s.R.shape)
+def prepare(s: Model, sizes: Sizes) -> Prepared:
+    f, states, inputs, n = (
+        _feedback(s, sizes),
+        sizes.states,
+        sizes.inputs,
+        sizes.horizon * sizes.inputs,
+    )
+    identity = jnp.broadcast_to(jnp.eye(inputs, dtype=s.R.dtype), s.R.shape)
     # From (x[k], v[k]) to x[k+1], to a block row of P, and to what is constrained. Only the
     # symmetric part of P counts, so its lower triangle is doubled.
-    of_x = [f.closed_loop, 2 * f.M, f.K[:, : sizes.bounds]]
-    of_v = [s.B, f.H, identity[:, : sizes.bounds]]
-    of_x.append(times(s.C, f.closed_loop) + times(s.D, f.K))
-    of_v.append(times(s.C, s.B) + s.D)
+    to_rows = times(s.C, f.closed_loop) + times(s.D, f.K), times(s.C, s.B) + s.D
+    of_x = jnp.concatenate([f.closed_loop, 2 * f.M, f.K[:, : sizes.bounds], to_rows[0]], 1)
+    of_v = jnp.concatenate([s.B, f.H, identity[:, : sizes.bounds], to_rows[1]], 1)
 
-    def step(carry: tuple[Array, Array], stage: tuple[Array, ...]) -> tuple[tuple, tuple]:
-        # `response` is that of x[k] to v, and `x` is the state where v is zero.
-        (response, x), (first, of_x, of_v, constant) = carry, stage
-        rows = times(of_x, response)
+    def step(response: Array, stage: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        first, of_x, of_v = stage
+        rows = times(of_x, response)  # which is that of x[k] to v
         rows = lax.dynamic_update_slice_in_dim(rows, of_v, first, 1, allow_negative_indices=False)
-        values = apply(of_x, x) + constant
         response, P, G = jnp.split(rows, [states, states + inputs])
-        return (response, values[..., :states]), (P, G, values)
+        return response, (P, G)
 
-    constants = s.c, 2 * f.g, jnp.zeros_like(s.lb[:, : sizes.bounds]), apply(s.C, s.c)
-    maps = [jnp.concatenate(parts, 1) for parts in (of_x, of_v, constants)]
-    start = zeros((states, n), *maps[:2]), x0 + zeros((), maps[0], maps[2])
-    P, G, values = lax.scan(step, start, (np.arange(0, n, inputs, dtype=np.int32), *maps))[1]
+    stages = np.arange(0, n, inputs, dtype=np.int32), of_x, of_v
+    P, G = lax.scan(step, zeros((states, n), of_x, of_v), stages)[1]
+    return Prepared(feedback=f, of_x=of_x, P=P.reshape(n, n), G=G.reshape(-1, n))
+
+
+def condense(s: Stages, prepared: Prepared, x0: Array, sizes: Sizes) -> Condensed:
+    f, states, inputs = prepared.feedback, sizes.states, sizes.inputs
+
+    def backward(p: Array, stage: tuple[Array, ...]) -> tuple[Array, Array]:
+        # The cost to go has the slope p at x = 0.
+        closed_loop, own, of_r = stage
+        return apply(closed_loop.T, p + own) + of_r, p + own
+
+    data = f.closed_loop, apply(f.S, s.c) + s.q, apply(f.K.mT, s.r)
+    g = apply(s.B.mT, lax.scan(backward, zeros((states,), *data), data, reverse=True)[1]) + s.r
+
+    def forward(x: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
+        values = apply(stage[0], x) + stage[1]  # where v is zero
+        return values[..., :states], values
+
+    constants = s.c, 2 * g, jnp.zeros_like(s.lb[:, : sizes.bounds]), apply(s.C, s.c)
+    maps = prepared.of_x, jnp.concatenate(constants, 1)
+    values = lax.scan(forward, x0 + zeros((), *maps), maps)[1]
     x, twice_q, offset = jnp.split(jnp.moveaxis(values, 0, -2), [states, states + inputs], -1)
     u = apply(f.K, jnp.concatenate([x0[..., None, :], x[..., :-1, :]], -2))
     return Condensed(
         K=f.K,
-        P=P.reshape(n, n),
-        q=twice_q.reshape(*x0.shape[:-1], n) / 2,
+        P=prepared.P,
+        q=twice_q.reshape(*x0.shape[:-1], len(prepared.P)) / 2,
         constant=cost(s, x, u),
-        G=G.reshape(-1, n),
+        G=prepared.G,
         offset=offset,
     )
 
@@ -126,8 +167,8 @@ def largest_state(x: Array) -> float:
     return float(jnp.finfo(x.dtype).max) ** 0.5
 
 
-def _feedback(s: Stages, sizes: Sizes) -> Feedback:
-    """The backward recursion. The cost to go is `x'Sx / 2 + p'x`; `S` is stacked on the guide's."""
+def _feedback(s: Model, sizes: Sizes) -> Feedback:
+    """The backward recursion. The cost to go is `x'Sx / 2`, and `S` is stacked on the guide's."""
     eps, states = float(jnp.finfo(s.A.dtype).eps), sizes.states
     least_share = eps**0.5 if sizes.bounds or sizes.rows else 0.0
 
@@ -140,8 +181,8 @@ def _feedback(s: Stages, sizes: Sizes) -> Feedback:
         BSA, BSB = jnp.split(times(times(B.T, S), AB), [states], axis=1)
         return -_solve_semidefinite(BSB + R + extra, BSA, 64 * eps * (reach + abs(own))), extra
 
-    def step(carry: tuple[Array, Array], stage: tuple[Array, ...]) -> tuple[tuple, Feedback]:
-        (S, p), (AB, Q, R, c, q, r) = carry, stage
+    def step(S: Array, stage: tuple[Array, ...]) -> tuple[Array, Feedback]:
+        AB, Q, R = stage
         S += Q
         K, extra = gain(*lax.stop_gradient((S[1], AB, R)))
         A, B = jnp.split(AB, [states], axis=1)
@@ -150,7 +191,6 @@ def _feedback(s: Stages, sizes: Sizes) -> Feedback:
         to_x = jnp.concatenate([closed_loop, B], 1)
         to_u = jnp.concatenate([K, jnp.eye(len(K), dtype=K.dtype)], 1)
         W = times(times(to_x.T, S), to_x) + times(times(to_u.T, jnp.stack([R, R + extra])), to_u)
-        w = apply(to_x.T, apply(S[0], c) + p + q) + apply(to_u.T, r)
         H, M = W[0, states:, states:], W[0, states:, :states]
         # Round-off in M is dropped, but not its derivative, so that the zeros of P are exact.
         roots = jnp.sqrt(abs(lax.stop_gradient(_diagonal(W[0]))))
@@ -158,21 +198,19 @@ def _feedback(s: Stages, sizes: Sizes) -> Feedback:
         M -= lax.stop_gradient(jnp.where(is_round_off, M, 0))
         # Erring upwards keeps a semidefinite cost from being called nonconvex.
         margin = _as_diagonal(eps * _term_sizes(*lax.stop_gradient((S, closed_loop))))
-        feedback = Feedback(K=K, H=H, M=M, g=w[states:], closed_loop=closed_loop)
-        return (W[:, :states, :states] + margin, w[:states]), feedback
+        feedback = Feedback(K=K, H=H, M=M, S=S[0], closed_loop=closed_loop)
+        return W[:, :states, :states] + margin, feedback
 
     Q = s.Q + _as_diagonal(2 * eps * abs(lax.stop_gradient(_diagonal(s.Q))))
     guide = Q + eps**0.5 * _weight_of_rows(lax.stop_gradient(s)) if sizes.rows else Q
-    data = jnp.concatenate([s.A, s.B], 2), jnp.stack([Q, guide], 1), s.R, s.c, s.q, s.r
-    last = zeros((2, states, states), *data[:3]), zeros((states,), *data)
-    return lax.scan(step, last, data, reverse=True)[1]
+    data = jnp.concatenate([s.A, s.B], 2), jnp.stack([Q, guide], 1), s.R
+    return lax.scan(step, zeros((2, states, states), *data), data, reverse=True)[1]
 
 
-def _weight_of_rows(s: Stages) -> Array:
-    """A cost on the states that the rows of `C` limit, of about the size of the inputs' cost."""
+def _weight_of_rows(s: Model) -> Array:
+    """A cost on the states that the rows of `C` constrain, of about the size of the inputs' cost."""
     lengths = abs(s.C).max(-1)
-    is_limited = (jnp.isfinite(s.h) | jnp.isfinite(s.h_lower)) & (lengths > 0)
-    rows = s.C * jnp.where(is_limited, 1 / lengths, 0)[..., None]
+    rows = s.C * jnp.where(s.has_side & (lengths > 0), 1 / lengths, 0)[..., None]
     weight = abs(s.R).max() / abs(s.B).max() ** 2
     weight = jnp.where((weight > 0) & jnp.isfinite(weight), weight, abs(s.Q).max())
     return jnp.where(weight > 0, weight, 1) * times(rows.mT, rows)

@@ -70,6 +70,15 @@ inline uint64_t lane_bits(Mask mask) {
 #endif
 }
 
+// Compares a byte for each lane.
+inline Mask differences(const int8_t* a, const int8_t* b) {
+  using Bytes = int8_t __attribute__((vector_size(lanes)));
+  Bytes first, second;
+  std::memcpy(&first, a, lanes);
+  std::memcpy(&second, b, lanes);
+  return __builtin_convertvector(first != second, Mask);
+}
+
 inline Pack to_single(Pack a) {
   return __builtin_convertvector(__builtin_convertvector(a, Singles), Pack);
 }

@@ -12,8 +12,10 @@ const int built_lanes = lanes;
 
 namespace {
 
-struct OutOfWorkspace {
+struct OutOfWorkspace : std::exception {
   size_t needed;
+
+  explicit OutOfWorkspace(size_t bytes) : needed(bytes) {}
 };
 
 class Worker {
@@ -95,7 +97,7 @@ class Worker {
 
 }  // namespace
 
-void out_of_workspace(size_t needed) { throw OutOfWorkspace{needed}; }
+void out_of_workspace(size_t needed) { throw OutOfWorkspace(needed); }
 
 bool run(const Call& call, Range (*next)(void*), void* cursor) noexcept {
   Range range = next(cursor);

@@ -78,7 +78,7 @@ class Memory {
       cost_.load(cost, remember_cost, scratch);
       problem.P = cost_.matrices[0];
       problem.R = cost_.matrices[1];
-      cost_setup_.emplace(problem, tol, scratch);
+      cost_setup_ = new (scratch.take<CostSetup>(1)) CostSetup(problem, tol, scratch);
       cost_.end = scratch.mark();
     }
     problem.P = cost_.matrices[0];
@@ -88,7 +88,7 @@ class Memory {
       rows_.load(rows, remember_rows, scratch);
       problem.A = rows_.matrices[0];
       problem.G = rows_.matrices[1];
-      setup_.emplace(*cost_setup_, problem, scratch);
+      setup_ = new (scratch.take<Setup>(1)) Setup(*cost_setup_, problem, scratch);
       copies_ = problem.copies;
       rows_.end = scratch.mark();
     }
@@ -135,8 +135,8 @@ class Memory {
   std::byte* start_ = nullptr;
   size_t bytes_ = 0;
   Layer cost_, rows_;
-  std::optional<CostSetup> cost_setup_;
-  std::optional<Setup> setup_;
+  CostSetup* cost_setup_ = nullptr;
+  Setup* setup_ = nullptr;
   int copies_ = 0;
 };
 

@@ -30,6 +30,11 @@ constexpr State temporarily_fixed = 3;
 
 inline bool is_active(int state) { return (state & 1) != 0; }
 
+// Calls `use(c)` for each constraint whose state differs between two bases.
+template <class Use> void for_each_difference(Basis a, Basis b, Use use) {
+  for_each_set(a.size, [&](int c) { return differences(a.data + c, b.data + c); }, use);
+}
+
 // One step up (1) or down (-1) the staircase.
 inline State next_state(State state, int direction) {
   return state == temporarily_fixed ? inactive : static_cast<State>(state + direction);

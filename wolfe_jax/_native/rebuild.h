@@ -38,8 +38,8 @@ void sweep_pairs(Elimination& work, int first_slot, Chosen chosen, Thresholds le
 
 // Rows that depend on the others, or find no slot, are left inactive. Variables with no curvature
 // are left at their nearest bound.
-inline Tableau rebuild(const Program& program, Basis wanted, const Matrix& store, Thresholds least,
-                       Workspace& ws) {
+[[gnu::noinline]] inline Tableau rebuild(const Program& program, Basis wanted, const Matrix& store,
+                                         Thresholds least, Workspace& ws) {
   const Matrices& matrices = program.matrices;
   const int n = matrices.n, first_slot = matrices.first_row();
   const Span<int> members = ws.span(store.columns - first_slot, none);

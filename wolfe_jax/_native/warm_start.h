@@ -47,19 +47,20 @@ inline Tableau cold_start(const Program& program, const Crash& crash, const Matr
 inline bool pivot_to(Tableau& tableau, const Program& program, Basis wanted, Workspace& ws) {
   const Scope scope(ws);
   const Vector entries = ws.vector(tableau.capacity());
+  bool is_possible = true;
   for (const bool adding : {false, true}) {
-    for (int c = 0; c < wanted.size; ++c) {
-      if (is_active(wanted[c]) != adding) continue;
+    for_each_difference(wanted, tableau.basis, [&](int c) {
+      if (!is_possible || is_active(wanted[c]) != adding) return;
       if (is_active(tableau.basis[c]) == adding) {
         tableau.basis[c] = wanted[c];
       } else if (adding || c < tableau.first_slot() || !program.is_equality(c)) {
         const Column column = tableau.column(c, entries);
-        if (!(column.curvature > least_curvature) || (adding && !tableau.can_add(c))) return false;
-        tableau.pivot(column, wanted[c]);
+        is_possible = column.curvature > least_curvature && (!adding || tableau.can_add(c));
+        if (is_possible) tableau.pivot(column, wanted[c]);
       }
-    }
+    });
   }
-  return true;
+  return is_possible;
 }
 
 // Then it is cheaper to free them, starting from P, than to free all and add most again.
@@ -69,9 +70,9 @@ inline bool has_few_free_variables(Basis basis, int n) {
 
 // The tableau of `wanted`, or of what is nonsingular in it. The way there depends on the problem
 // alone, and not on whether its crash is at hand, so that the round-off is always the same.
-[[gnu::noinline]] inline Tableau tableau_at(Basis wanted, const Program& program, Setup& setup,
-                                            const Matrix& store, const Tolerances& tol,
-                                            Workspace& ws) {
+[[gnu::noinline, gnu::flatten]] inline Tableau tableau_at(Basis wanted, const Program& program,
+                                                          Setup& setup, const Matrix& store,
+                                                          const Tolerances& tol, Workspace& ws) {
   const Matrices& matrices = program.matrices;
   const auto from_cost = [&] {
     Tableau tableau(matrices, program.compliance, matrices.P, store, ws);
@@ -92,12 +93,11 @@ inline Basis wanted_basis(const Problem& problem, const Program& program, Setup&
   if (!problem.warm_start) return {};
   const Basis wanted = ws.span(program.lower.size, inactive);
   bool is_cold = true;
-  for (int c = 0; c < wanted.size; ++c) {
-    if (problem.warm_start[c] == inactive) continue;
+  for_each_difference(problem.warm_start, wanted, [&](int c) {
     wanted[c] = program.possible(c, problem.warm_start[c]);
     const bool is_in_A = c >= problem.first_row() && c < problem.first_row() + problem.A.rows;
     is_cold = is_cold && (is_in_A || wanted[c] == inactive);
-  }
+  });
   return is_cold && (problem.A.rows == 0 || setup.crash(tol, ws).all_free) ? Basis{} : wanted;
 }
 

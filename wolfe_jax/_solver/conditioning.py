@@ -61,7 +61,7 @@ def _is_near(program: Program, basis: Array, report: Report, tol: Tolerances) ->
     return is_sharp(program, report, tol) & ~needless.any()
 
 
-def rests_on_round_off(program: Program, point: Point, noise: Any) -> Array:
+def rests_on_round_off(program: Program, point: Point, noise: Any, tol: Tolerances) -> Array:
     """Whether all that stops `x` from going further is curvature that may be round-off."""
     matrices, q, x = program.matrices, program.q, point.x
     bend, terms, linear, pull = jnp.stack(
@@ -72,7 +72,8 @@ def rests_on_round_off(program: Program, point: Point, noise: Any) -> Array:
             -x * (q + matrices.forces(point.w)),
         ]
     ).sum(1)
-    return (terms > 0) & (bend <= noise * terms) & (linear > 0) & (pull > 1e-3 * linear)
+    is_pulled = (linear > 0) & (jnp.abs(pull) > 10 * tol.check * linear)
+    return (terms > 0) & (bend <= noise * terms) & is_pulled
 
 
 def gradient_error(program: Program, tableau: Tableau, report: Report, tol: Tolerances) -> Array:

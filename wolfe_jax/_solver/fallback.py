@@ -183,7 +183,9 @@ def _judge(attempt: Attempt, end: long_form.State, last: Progress, most_pivots: 
     arrived, probing = end.outcome == ARRIVED, last.claim != UNSOLVED
 
     noise = jnp.maximum(tol.noise, tol.of_rounded_ray(attempt.shift))
-    doubtful = attempt.tactic.exacting & conditioning.rests_on_round_off(given, report.point, noise)
+    doubtful = attempt.tactic.exacting & conditioning.rests_on_round_off(
+        given, report.point, noise, tol
+    )
     optimal = arrived & report.optimal & ~probing & ~doubtful
     descends = certificates.proves_unbounded(given, end.ray.x, attempt.shift, tol)
     claim = jnp.where((end.outcome == PRIMAL_RAY) & descends, UNBOUNDED, UNSOLVED)
