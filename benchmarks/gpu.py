@@ -4,6 +4,7 @@ Without one, `WOLFE_JAX_SCHEDULE=lockstep python -m benchmarks.gpu --batches 64`
 """
 
 import argparse
+import os
 import subprocess
 import sys
 
@@ -91,6 +92,8 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--batches", type=int, nargs="+", default=BATCHES)
     args = parser.parse_args()
+    if jax.default_backend() != "gpu" and os.environ.get("WOLFE_JAX_SCHEDULE") != "lockstep":
+        raise SystemExit(f'JAX has no GPU, only {jax.devices()}. Install the "cuda" extra.')
     run(args.names, args.seed, args.batches)
 
 

@@ -36,7 +36,7 @@ def run(job: Job, arrays: Arrays, platform: str) -> Any:
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
         jax.enable_x64(platform in WITH_FLOAT64),
-        jax.transfer_guard_device_to_host("allow"),
+        jax.transfer_guard("allow"),
     ):
         if size == 0:
             return _whole(job, arrays, platform)

@@ -169,7 +169,10 @@ def _recorded(
     arrived = after.outcome == ARRIVED
     is_stale = (after.outcome == STALE) | (after.outcome == OUT_OF_SLOTS)
     has_length = length > tol.check * tol.entry_floor * after.t
-    counts = ~is_stale & (has_length | arrived | (trace.length == 0))
+    # A variance that is round-off makes segments which are too short to check, or to matter.
+    is_negligible = ~is_sound & ~arrived & (after.t <= jnp.finfo(unit.dtype).eps * course.end)
+    is_negligible &= length * largest(after.slope.x * unit) <= tol.check * largest(x_before * unit)
+    counts = ~is_stale & ~is_negligible & (has_length | arrived | (trace.length == 0))
 
     allowed = tol.check * (largest(after.base.x) + after.t * largest(after.slope.x))
     x_last = pick(trace.x, trace.length - 1) * reciprocal(unit)
@@ -194,7 +197,7 @@ def _recorded(
     ):
         status = jnp.where(condition, result, status)
     return Trace(
-        t=put(put(trace.t, at_start, before.t), at_end, after.t),
+        t=put(put(trace.t, at_start, jnp.where(trace.length > 0, before.t, 0)), at_end, after.t),
         x=put(put(trace.x, at_start, x_before * unit), at_end, x_after * unit),
         length=jnp.where(writes, count, trace.length),
         slope=jnp.where(writes & has_length, after.slope.x, trace.slope),

@@ -13,7 +13,7 @@ from .problem import DOWN, TEMPORARILY_FIXED, UP, is_active
 from .program import Program
 from .refine import Response, respond
 from .tableau import Tableau
-from .tolerances import Tolerances
+from .tolerances import CANCELLATION, Tolerances
 
 
 class Course(NamedTuple):
@@ -65,10 +65,11 @@ def segment_of(
     high_slope = jnp.where(is_fixed, -widths, drift(widths, origin, basis + UP))
 
     def size_at_end(X: Array) -> Array:
-        return jnp.abs(X[0]) + course.end * jnp.abs(X[1])
+        moved = course.end * X[1]
+        return jnp.maximum(jnp.abs(X[0] + moved), CANCELLATION * jnp.abs(moved))
 
     sizes = jax.tree.map(size_at_end, both.point)
-    terms = check.measure(program, sizes, size_at_end(costs), tol)
+    terms = check.measure(program, sizes, jnp.abs(program.q) + course.end * jnp.abs(course.dq), tol)
     at_origin = check.is_origin(program, basis, sizes.x, tol)
     return Segment(
         base=base,

@@ -9,6 +9,8 @@ FAR_BOUND = 1e3
 """In the caller's units, a bound this far from zero may have been typed for "none"."""
 SIDE_ALLOWANCE = 100
 """The multiple of `check` by which a row may miss, on the scale of its own side."""
+CANCELLATION = 1e-4
+"""Along a path, the share of the terms of a value that counts even if they cancel."""
 NEARLY_DEPENDENT = 1e-3
 """An equality at a smaller angle to the earlier ones is orthogonalised before any pivot."""
 
