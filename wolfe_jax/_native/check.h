@@ -14,6 +14,7 @@ struct Residuals {
   Measured gradient;  // of the Lagrangian
   Vector slack;       // what an entry of the gradient is allowed besides
   double cost;        // without the penalties
+  double bend;        // x'Px
 };
 
 struct Report {
@@ -117,6 +118,7 @@ inline Residuals measure(const Program& program, Point point, Vector cost_terms,
 
   const Measured own = {.value = ws.vector(x.size), .terms = ws.vector(x.size)};
   combine(own, matrices.curvature(), x, sizes);
+  const double bend = dot(x, own.value);
   double cost =
       sum(x.size, [&](int j) { return x.pack(j) * (own.value.pack(j) / 2 + program.q.pack(j)); });
   for (int j = 0; j < x.size; j += lanes) {
@@ -144,7 +146,7 @@ inline Residuals measure(const Program& program, Point point, Vector cost_terms,
     const Pack share = has_cost ? splat(tol.cost_floor) : splat(tol.entry_floor);
     return floor(j, share) + where(~has_cost, slack.pack(j));
   });
-  return {.values = values, .gradient = gradient, .slack = slack, .cost = cost};
+  return {.values = values, .gradient = gradient, .slack = slack, .cost = cost, .bend = bend};
 }
 
 // By how much the constraints in a pack may miss their sides. `finest` is the smallest side.

@@ -42,17 +42,21 @@ inline bool is_near(const Program& program, Basis basis, const Report& report,
 }
 
 // Whether all that stops x from going further is curvature that may be round-off of this size.
-[[gnu::noinline]] inline bool rests_on_round_off(const Program& program, Point point, double noise,
-                                                 const Tolerances& tol, Workspace& ws) {
+[[gnu::noinline]] inline bool rests_on_round_off(const Program& program, const Report& report,
+                                                 double noise, const Tolerances& tol,
+                                                 Workspace& ws) {
   const Scope scope(ws);
-  const Vector x = point.x, sizes = ws.vector(x.size, [&](int j) { return abs(x.pack(j)); });
+  const Vector x = report.point.x, sizes = ws.vector(x.size, [&](int j) { return abs(x.pack(j)); });
+  if (program.s || report.residuals.bend > noise * dot(sizes, report.residuals.gradient.terms))
+    return false;
   const Measured bend = {.value = ws.vector(x.size), .terms = ws.vector(x.size)};
   combine(bend, program.matrices.curvature(), x, sizes);
   const double terms = dot(sizes, bend.terms);
   const double linear = sum(x.size, [&](int j) { return abs(x.pack(j) * program.q.pack(j)); });
-  const double pull = -dot(x, program.q) - dot(x, program.matrices.forces(point.w, ws));
-  return terms > 0 && dot(x, bend.value) <= noise * terms && linear > 0 &&
-         abs(pull) > 10 * tol.check * linear;
+  // Refinement on such curvature may even have sent x uphill.
+  const double pull = abs(dot(x, program.q) + dot(x, program.matrices.forces(report.point.w, ws)));
+  return terms > 0 && report.residuals.bend <= noise * terms && linear > 0 &&
+         pull > 10 * tol.check * linear;
 }
 
 // The error that the gradient may have. Rows and P are scaled to entries of about 1.

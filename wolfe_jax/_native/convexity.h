@@ -5,22 +5,30 @@
 
 namespace wolfe {
 
-// Whether the Cholesky factorisation of P + diag(shift) exists.
+// Whether the Cholesky factorisation of P + diag(shift) exists. It goes a panel of rows at a time,
+// so that the rows above are read once for each panel.
 inline bool is_definite(const Matrices& matrices, Vector shift, Workspace& ws) {
   const Scope scope(ws);
   const int n = matrices.n;
-  const Matrix U = ws.matrix(n, n);
-  const Vector inverses = ws.vector(n), weights = ws.vector(n);
-  for (int i = 0; i < n; ++i) {
-    const int start = i & -lanes;
-    const Vector row = matrices.P[i].from(start);
-    for (int j = 0; j < i; ++j) weights[j] = -U[j][i] * inverses[j];
-    combine(
-        U[i].from(start), [&](int j) { return row.pack(j); }, i, weights.data,
-        [U, start](int j) { return U[j].from(start); });
-    const double pivot = U[i][i] + shift[i];
-    if (!(pivot > 0)) return false;
-    inverses[i] = 1 / pivot;
+  const Matrix U = ws.matrix(padded(n), n), factors = ws.matrix(n, lanes);
+  const Vector inverses = ws.vector(n);
+  for (int start = 0; start < n; start += lanes) {
+    const Matrix panel = U.part(start, start, lanes), above = U.part(0, start, start);
+    for (int j = 0; j < start; ++j) factors[j].pack(0) = -inverses[j] * above[j].pack(0);
+    const Matrix given = matrices.P.part(start, start, lanes);
+    add_products(
+        panel, [given](int i, int j) { return given[i].pack(j); }, factors.corner(start, lanes),
+        above);
+    for (int i = 0; i < min(lanes, n - start); ++i) {
+      const Vector row = panel[i];
+      const double pivot = row[i] + shift[start + i];
+      if (!(pivot > 0)) return false;
+      inverses[start + i] = 1 / pivot;
+      for (int below = i + 1; below < lanes; ++below) {
+        const double factor = row[below] * inverses[start + i];
+        assign(panel[below], [&](int j) { return panel[below].pack(j) - factor * row.pack(j); });
+      }
+    }
   }
   return true;
 }

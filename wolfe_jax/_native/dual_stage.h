@@ -77,9 +77,7 @@ inline bool is_beyond_doubt(const Program& program, const DualMethod& method, co
   // A fit is refined by its own residuals, which squares the error that R'R alone would leave.
   const double accuracy = program.s && !refined ? tol.check : tol.accuracy();
   const double error = gradient_error(program, method.tableau, report);
-  const auto rests = [&] {
-    return !program.s && rests_on_round_off(program, report.point, tol.noise, tol, ws);
-  };
+  const auto rests = [&] { return rests_on_round_off(program, report, tol.noise, tol, ws); };
   const auto determined = [&] {
     return is_determined(program, method.tableau, report, error, accuracy, tol, ws);
   };

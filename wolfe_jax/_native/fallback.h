@@ -46,6 +46,11 @@ class Fallback {
     }
   }
 
+  // In float64 the rounding of P may exceed the tolerance. Then its convex part is solved for.
+  [[nodiscard]] bool uses_convex_part() const {
+    return !tol_.single && shift_ > 0 && failures_ > 0;
+  }
+
  private:
   static constexpr Tactic tactics[] = {
       {.geometric = true, .exacting = true, .daring = true},
@@ -93,9 +98,7 @@ class Fallback {
   void attempt(const Tactic& tactic, int number) {
     const Scope scope(ws_);
     Program given = in_units(program_, balanced_units(near_, tactic.geometric, ws_), ws_);
-    // In float64 the rounding of P may exceed the tolerance. Then its convex part is solved for.
-    if (!tol_.single && shift_ > 0 && failures_ > 0)
-      given.matrices.P = convex_part(given.matrices.P, shift_, ws_);
+    if (uses_convex_part()) given.matrices.P = convex_part(given.matrices.P, shift_, ws_);
     const Tolerances tol = tactic.tolerances(given, tol_);
     Program worked = given;
     worked.lower = in_units_of(given, near_.lower);

@@ -29,9 +29,9 @@ inline void solve_program(const Problem& problem, const Program& program, Setup&
   } else if (problem.s) {
     fall_back_on_fit(problem, program, options.max_iter, tol, answer, ws);
   } else {
-    Fallback(program, options.max_iter, tol, answer, ws).solve();
-    // It may have solved for the convex part of P.
-    restate_as_returned(answer, program, tol, ws);
+    Fallback fallback(program, options.max_iter, tol, answer, ws);
+    fallback.solve();
+    if (fallback.uses_convex_part()) restate_as_returned(answer, program, tol, ws);
   }
 }
 

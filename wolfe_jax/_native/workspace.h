@@ -39,6 +39,11 @@ struct Matrix {
 
   Vector operator[](int row) const { return {data + row * stride, columns}; }
   [[nodiscard]] Matrix corner(int height, int width) const { return {data, height, width, stride}; }
+
+  // `height` rows from the row `top` on, without the columns before `left`.
+  [[nodiscard]] Matrix part(int top, int left, int height) const {
+    return {data + top * stride + left, height, columns - left, stride};
+  }
 };
 
 template <class Function> void assign(Vector v, Function pack) {
