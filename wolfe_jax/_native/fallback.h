@@ -171,9 +171,9 @@ class Fallback {
     answer_.iterations = form.pivots;
     make_admissible(given, basis, form.base, tol);
     const Report report = verify(given, form.base, given.q, tol, ws_);
-    const bool optimal = arrived && !was_probing && report.optimal &&
-                         !(tol.exacting && rests_on_round_off(given, report.point,
-                                                              max(tol.noise, shift_), tol, ws_));
+    const bool optimal =
+        arrived && !was_probing && report.optimal &&
+        !(tol.exacting && rests_on_round_off(given, report, max(tol.noise, shift_), tol, ws_));
     if (claim_ != Status::optimal) record(answer_, given, report, basis, optimal);
 
     if (optimal) {

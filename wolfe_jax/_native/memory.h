@@ -123,8 +123,11 @@ class Memory {
         if (!from.single) continue;
         const auto* narrow = reinterpret_cast<const float*>(from.data[i]);
         const auto count = static_cast<int>(from.entries(i));
-        matrices[i].data =
-            ws.vector(count, [&](int j) { return wolfe::load(narrow + j, count - j); }).data;
+        matrices[i].data = ws.vector(count, [&](int j) {
+                               __builtin_prefetch(narrow + j + 1024);
+                               return j + lanes <= count ? wolfe::load(narrow + j, lanes)
+                                                         : wolfe::load(narrow + j, count - j);
+                             }).data;
       }
       source = from;
       if (remember) copy = own;

@@ -87,7 +87,7 @@ class Tracer {
     Report report = verify(program, point, form.cost_terms(t), tol_, ws_);
     report.optimal = report.optimal && size_for_caller(point.x) <= tol_.largest_number();
     report.optimal = report.optimal &&
-                     !(tol_.exacting && rests_on_round_off(program, point, tol_.noise, tol_, ws_));
+                     !(tol_.exacting && rests_on_round_off(program, report, tol_.noise, tol_, ws_));
     return report;
   }
 
