@@ -1,1 +1,0 @@
-"""The pivoting methods, each for one problem."""
