@@ -80,7 +80,7 @@ class FollowPath(Job):
 
     def most_pivots(self, arrays: Arrays) -> int:
         """Of the solve at `t = 0`, and again of the path."""
-        return Solve().most_pivots(arrays) + 4 * self.breakpoints
+        return min(Solve().most_pivots(arrays) + 4 * self.breakpoints, 2**30)
 
 
 # The roles that constraints have in a derivative, negated at a lower side. 0 is none.

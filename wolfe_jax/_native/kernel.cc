@@ -50,8 +50,8 @@ class Worker {
   std::unique_ptr<std::byte[]> vectors_;  // of a problem, which are read before it is set up
 
   static size_t bytes_of_vectors(const Call& call) {
-    constexpr size_t most_vectors = 32;
-    const size_t longest = call.n + call.equalities + size_t{3} * call.rows + call.fit_rows;
+    constexpr size_t most_vectors = 24;  // counting those of soft rows three times
+    const size_t longest = call.n + call.equalities + call.rows + call.fit_rows;
     return most_vectors * (sizeof(double) * longest + 4 * Workspace::alignment);
   }
 
