@@ -12,8 +12,10 @@ const int built_lanes = lanes;
 
 namespace {
 
-struct OutOfWorkspace {
+struct OutOfWorkspace : std::exception {
   size_t needed;
+
+  explicit OutOfWorkspace(size_t bytes) : needed(bytes) {}
 };
 
 class Worker {
@@ -48,8 +50,8 @@ class Worker {
   std::unique_ptr<std::byte[]> vectors_;  // of a problem, which are read before it is set up
 
   static size_t bytes_of_vectors(const Call& call) {
-    constexpr size_t most_vectors = 32;
-    const size_t longest = call.n + call.equalities + size_t{3} * call.rows + call.fit_rows;
+    constexpr size_t most_vectors = 24;  // counting those of soft rows three times
+    const size_t longest = call.n + call.equalities + call.rows + call.fit_rows;
     return most_vectors * (sizeof(double) * longest + 4 * Workspace::alignment);
   }
 
@@ -95,7 +97,7 @@ class Worker {
 
 }  // namespace
 
-void out_of_workspace(size_t needed) { throw OutOfWorkspace{needed}; }
+void out_of_workspace(size_t needed) { throw OutOfWorkspace(needed); }
 
 bool run(const Call& call, Range (*next)(void*), void* cursor) noexcept {
   Range range = next(cursor);
