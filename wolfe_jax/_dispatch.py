@@ -19,7 +19,7 @@ def run(job: Job, arrays: Arrays, smoothing: float = 0.0) -> Any:
         issubclass(kind, jax.core.Tracer) for kind in set(map(type, arrays))
     ):
         return _traced(job, arrays, smoothing, layout)
-    # Binding the primitive takes longer than a small problem does, so `jit` is asked to remember it.
+    # Binding the primitive takes longer than a small problem does, so `jit` remembers it.
     if jax.default_backend() == "cpu" and is_native(job, "cpu") and call.is_short(arrays):
         return call.finished(_traced(job, arrays, 0.0, None))
     return primitive.bind(job, arrays)

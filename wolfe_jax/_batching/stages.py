@@ -34,7 +34,10 @@ def of(job: Job, pivots_per_test: int = 1) -> Stages:
     if isinstance(job, SolveByLevels):
         return Stages(
             set_up=functools.partial(priorities.set_up, job=job),
-            first=lambda *given: (priorities.solve_by_levels(*given, job=job), jnp.bool(False)),
+            first=lambda arrays, setup: (
+                priorities.solve_by_levels(arrays, setup, job),
+                jnp.bool(False),
+            ),
         )
     assert isinstance(job, FindActiveSet)
     return Stages(first=lambda arrays, _: (active_set.find(arrays, job), jnp.bool(False)))

@@ -81,6 +81,6 @@ def tightened(
         Sides(joined(at, moving.lb, None, moving.h_lower), joined(at, moving.ub, None, moving.h)),
     )
     sides, moving_sides = lax.scan(
-        advance, start, np.arange(1, level_of.max() + 1, dtype=np.int32)
+        advance, start, jnp.arange(1, level_of.max() + 1, dtype=jnp.int32)
     )[0]
     return with_sides(arrays, sides), with_sides(moving, moving_sides)

@@ -13,7 +13,6 @@ slightly heavier cost, the guide, which also sees what only the constraints keep
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .mpc_arguments import Sizes, Stages
@@ -107,7 +106,7 @@ def prepare(s: Model, sizes: Sizes) -> Prepared:
         response, P, G = jnp.split(rows, [states, states + inputs])
         return response, (P, G)
 
-    stages = np.arange(0, n, inputs, dtype=np.int32), of_x, of_v
+    stages = jnp.arange(0, n, inputs, dtype=jnp.int32), of_x, of_v
     P, G = lax.scan(step, zeros((states, n), of_x, of_v), stages)[1]
     return Prepared(feedback=f, of_x=of_x, P=P.reshape(n, n), G=G.reshape(-1, n))
 
@@ -208,7 +207,7 @@ def _feedback(s: Model, sizes: Sizes) -> Feedback:
 
 
 def _weight_of_rows(s: Model) -> Array:
-    """A cost on the states that the rows of `C` constrain, of about the size of the inputs' cost."""
+    """A cost on the states that the rows of `C` constrain, about as large as that of the inputs."""
     lengths = abs(s.C).max(-1)
     rows = s.C * jnp.where(s.has_side & (lengths > 0), 1 / lengths, 0)[..., None]
     weight = abs(s.R).max() / abs(s.B).max() ** 2

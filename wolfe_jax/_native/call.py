@@ -32,7 +32,7 @@ def run(job: Job, arrays: Arrays) -> Any:
         implicit_only=isinstance(job, FindActiveSet) and job.implicit_only,
         levels=np.array(job.levels if isinstance(job, SolveByLevels) else [0], np.int32),
     )
-    return structure.unflatten(found)
+    return jax.tree.unflatten(structure, found)
 
 
 def is_short(arrays: Arrays) -> bool:

@@ -15,7 +15,7 @@ from .._arrays import Arrays
 from .._jobs import ACTIVE, BEYOND, BEYOND_BOTH, REDUNDANT, FindActiveSet
 from . import coordinates
 from .coordinates import Coordinates
-from .masks import NONE, anywhere, best, dot, indices, largest, pick, put, rarely
+from .masks import NONE, anywhere, best, dot, largest, pick, put, rarely
 from .problem import (
     ABOVE,
     INACTIVE,

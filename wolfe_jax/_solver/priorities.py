@@ -35,6 +35,7 @@ class Hierarchy(NamedTuple):
     problem: Problem
     rows: Matrices  # scaled without regard to the cost
     levels: np.ndarray  # of each constraint; 0 for a hard one
+    has_bounds: bool
     job: SolveByLevels
     tol: Tolerances
 
@@ -60,6 +61,17 @@ class Progress(NamedTuple):
     certificate: Array
 
 
+class Reduced(NamedTuple):
+    """The constraints on a step in the free coordinates, in units of `scale`."""
+
+    table: Array  # with zeros for the fixed coordinates
+    is_bound: Array  # for each constraint, whether it is a free coordinate
+    lower: Array
+    upper: Array
+    weight: Array
+    scale: Array
+
+
 def set_up(arrays: Arrays, job: SolveByLevels) -> Setup:
     return crash.set_up(from_arrays(arrays), tolerances(arrays.q.dtype, job.tol))
 
@@ -71,7 +83,14 @@ def solve_by_levels(arrays: Arrays, setup: Setup, job: SolveByLevels) -> RankedS
     bare = problem._replace(P=None, R=None, s=None)
     rows = scaled_program(bare, scaled_by_diagonal(bare, tol))
     levels = np.array([0] * (n + m) + list(job.levels), np.int32)
-    hierarchy = Hierarchy(problem=problem, rows=rows.matrices, levels=levels, job=job, tol=tol)
+    hierarchy = Hierarchy(
+        problem=problem,
+        rows=rows.matrices,
+        levels=levels,
+        has_bounds=arrays.lb is not None or arrays.ub is not None,
+        job=dataclasses.replace(job, max_iter=job.most_pivots(arrays)),
+        tol=tol,
+    )
 
     x, w = rows.origin()
     codes = jnp.zeros(len(w), jnp.int32)
@@ -87,87 +106,96 @@ def solve_by_levels(arrays: Arrays, setup: Setup, job: SolveByLevels) -> RankedS
         basis=codes,
         certificate=w,
     )
-    job = dataclasses.replace(job, max_iter=job.most_pivots(arrays))
-    has_bounds = arrays.lb is not None or arrays.ub is not None
 
     def stage(level: Array, so_far: Progress) -> Progress:
-        new = _stage(hierarchy._replace(job=job), so_far, level, has_bounds)
-        return choose(so_far.status == OPTIMAL, new, so_far)
+        return choose(so_far.status == OPTIMAL, _stage(hierarchy, so_far, level), so_far)
 
     end = lax.fori_loop(np.int32(1), levels.max() + np.int32(2), stage, start)
     found = in_precision(_concluded(hierarchy, end), tol.dtype)
     return RankedSolution(solution=answer.as_solution(found, m), binding=end.binding)
 
 
-def _stage(hierarchy: Hierarchy, so_far: Progress, level: Array, has_bounds: bool) -> Progress:
+def _stage(hierarchy: Hierarchy, so_far: Progress, level: Array) -> Progress:
     """Solve for a step in the free coordinates, and fix what this level must keep."""
-    levels, tol, n = hierarchy.levels, hierarchy.tol, len(so_far.x)
+    reduced = _reduced(hierarchy, so_far, level)
+    found = _solved(_as_arrays(hierarchy, so_far, reduced, level), hierarchy)
+    found, n = in_precision(found, so_far.x.dtype), len(so_far.x)
+    is_last, unit, Z = level > hierarchy.levels.max(), hierarchy.rows.unit, reduced.table[:, :n]
+
+    def of_constraints(of_variables: Array, of_rows: Array) -> Array:
+        of_rows = jnp.pad(of_rows, (len(unit) - len(of_rows), 0))
+        return jnp.where(reduced.is_bound, padded(of_variables, len(unit)), of_rows)
+
+    is_lost = (found.status == INVALID_INPUT) | ((found.status == INFEASIBLE) & (level > 1))
+    proof, w = found.certificate, of_constraints(found.z_box, found.z)
+    ray = padded(dot(proof.x, Z) * unit[:n], len(unit))
+    basis = of_constraints(found.basis[:n], found.basis[n:]).astype(jnp.int32)
+    stepped = so_far._replace(
+        x=so_far.x + reduced.scale * dot(jnp.where(jnp.isnan(found.x), 0, found.x), Z),
+        status=jnp.where(is_lost, INACCURATE, found.status),
+        iterations=so_far.iterations + found.iterations,
+        w=jnp.where(is_last & ~jnp.isnan(w), w / reduced.scale, 0),
+        basis=jnp.where(is_last, basis, 0),
+        certificate=answer.normalized(
+            ray + of_constraints(proof.z_box, proof.z) * reciprocal(unit)
+        ),
+    )
+
+    # Multipliers that are clearly not round-off. To miss one is safe: the sides say as much.
+    sizes, terms = largest(reduced.table), hierarchy.values(stepped.x)[1]
+    pulls = (hierarchy.levels == level) & (w != 0)
+    noise = largest(jnp.where(pulls, reduced.weight * sizes * (terms / reduced.scale + 1), 0))
+    is_pressed = jnp.abs(w) * sizes > hierarchy.tol.significant * (largest(w * sizes) + noise)
+    fixes = ~is_last & (stepped.status == OPTIMAL) & (so_far.status == OPTIMAL)
+    return _fixed(hierarchy, stepped, level, jnp.where(is_pressed, w, 0), fixes)
+
+
+def _reduced(hierarchy: Hierarchy, so_far: Progress, level: Array) -> Reduced:
+    levels, unit, free = hierarchy.levels, hierarchy.rows.unit, so_far.coordinates.free
     is_own, is_last = levels == level, level > levels.max()
     values, terms = hierarchy.values(so_far.x)
     excess = jnp.where(is_own | ((levels == 0) & (level == 1)), so_far.sides.excess(values), 0)
     gap = largest(jnp.where(excess > tolerances(values.dtype).residue * terms, excess, 0))
-    reach = jnp.where(
-        largest(so_far.x) > 0, largest(so_far.x), 1 / largest(hierarchy.rows.unit[:n])
-    )
+    reach = jnp.where(largest(so_far.x) > 0, largest(so_far.x), 1 / largest(unit[: len(free)]))
     scale = power_of_two(jnp.where(is_last, reach, gap))
 
     # Only the first level can find the hard constraints at odds, even an empty one.
-    moves = (so_far.coordinates.real_entries(tol) != 0).any(0) | (level == 1)
-    counts = moves & (levels <= level) & (so_far.binding == 0) & (is_last | (gap > 0))
-    counts &= so_far.status == OPTIMAL
+    moves = (so_far.coordinates.real_entries(hierarchy.tol) != 0).any(0) | (level == 1)
+    counts = moves & (levels <= level) & (so_far.binding == 0)
+    counts &= (is_last | (gap > 0)) & (so_far.status == OPTIMAL)
     lower, upper = ((side - values) / scale for side in so_far.sides[:2])
     is_met = (level > 1) & (levels < level)
-    lower = jnp.where(counts, jnp.where(is_met, jnp.minimum(lower, 0), lower), -jnp.inf)
-    upper = jnp.where(counts, jnp.where(is_met, jnp.maximum(upper, 0), upper), jnp.inf)
-    own_units = jnp.where(is_own, hierarchy.rows.unit, 0)
-    weight = jnp.where(is_own, (own_units / largest(own_units)) ** 2, jnp.inf)
-
-    free = so_far.coordinates.free
-    table = jnp.where(free[:, None], so_far.coordinates.table, 0)
-    Z = jnp.where(is_last & (so_far.status == OPTIMAL), table[:, :n] * scale, 0)
-    unit = hierarchy.rows.unit[:n]
-    reduced = reduced_cost.restricted(hierarchy.problem, so_far.x * unit, Z * unit, tol)
-    # A variable that has been eliminated has its bounds on a row.
-    rows, is_bound = slice(0 if has_bounds else n, None), padded(free, len(levels))
-    reduced = reduced._replace(
-        G=table.T[rows],
-        h_lower=jnp.where(is_bound, -jnp.inf, lower)[rows],
-        h=jnp.where(is_bound, jnp.inf, upper)[rows],
-        quadratic_penalty=weight[rows],
-    )
-    if has_bounds:
-        lb, ub = jnp.where(free, lower[:n], -jnp.inf), jnp.where(free, upper[:n], jnp.inf)
-        reduced = reduced._replace(lb=lb, ub=ub)
-    if (basis := hierarchy.problem.warm_start) is not None:
-        basis = jnp.where(is_last, basis, 0).astype(jnp.int8)
-        reduced = reduced._replace(warm_start=jnp.concatenate([basis[:n], basis[rows]]))
-    found = in_precision(_solved(in_precision(reduced, tol.dtype), hierarchy), values.dtype)
-
-    def of_constraints(of_variables: Array, of_rows: Array) -> Array:
-        of_rows = jnp.pad(of_rows, (rows.start, 0))
-        return jnp.where(is_bound, padded(of_variables, len(levels)), of_rows)
-
-    is_lost = (found.status == INVALID_INPUT) | ((found.status == INFEASIBLE) & (level > 1))
-    proof, w = found.certificate, of_constraints(found.z_box, found.z)
-    ray = padded(dot(proof.x, table[:, :n]) * unit, len(levels))
-    farkas = of_constraints(proof.z_box, proof.z) * reciprocal(hierarchy.rows.unit)
-    stepped = so_far._replace(
-        x=so_far.x + scale * dot(jnp.where(jnp.isnan(found.x), 0, found.x), table[:, :n]),
-        status=jnp.where(is_lost, INACCURATE, found.status),
-        iterations=so_far.iterations + found.iterations,
-        w=jnp.where(is_last & ~jnp.isnan(w), w / scale, 0),
-        basis=jnp.where(is_last, of_constraints(found.basis[:n], found.basis[n:]), 0).astype(
-            jnp.int32
-        ),
-        certificate=answer.normalized(ray + farkas),
+    own_units = jnp.where(is_own, unit, 0)
+    return Reduced(
+        table=jnp.where(free[:, None], so_far.coordinates.table, 0),
+        is_bound=padded(free, len(levels)),
+        lower=jnp.where(counts, jnp.where(is_met, jnp.minimum(lower, 0), lower), -jnp.inf),
+        upper=jnp.where(counts, jnp.where(is_met, jnp.maximum(upper, 0), upper), jnp.inf),
+        weight=jnp.where(is_own, (own_units / largest(own_units)) ** 2, jnp.inf),
+        scale=scale,
     )
 
-    # Multipliers that are clearly not round-off. To miss one is safe: the sides say as much.
-    sizes, terms = largest(table), hierarchy.values(stepped.x)[1]
-    noise = largest(jnp.where(is_own & (w != 0), weight * sizes * (terms / scale + 1), 0))
-    is_pressed = jnp.abs(w) * sizes > tol.significant * (largest(w * sizes) + noise)
-    fixes = ~is_last & (stepped.status == OPTIMAL) & (so_far.status == OPTIMAL)
-    return _fixed(hierarchy, stepped, level, jnp.where(is_pressed, w, 0), fixes)
+
+def _as_arrays(hierarchy: Hierarchy, so_far: Progress, reduced: Reduced, level: Array) -> Arrays:
+    """A variable that has been eliminated has its bounds on a row."""
+    n, is_last = len(so_far.x), (level > hierarchy.levels.max()) & (so_far.status == OPTIMAL)
+    unit, rows = hierarchy.rows.unit[:n], slice(0 if hierarchy.has_bounds else n, None)
+    Z = jnp.where(is_last, reduced.table[:, :n] * reduced.scale * unit, 0)
+    arrays = reduced_cost.restricted(hierarchy.problem, so_far.x * unit, Z, hierarchy.tol)._replace(
+        G=reduced.table.T[rows],
+        h_lower=jnp.where(reduced.is_bound, -jnp.inf, reduced.lower)[rows],
+        h=jnp.where(reduced.is_bound, jnp.inf, reduced.upper)[rows],
+        quadratic_penalty=reduced.weight[rows],
+    )
+    if hierarchy.has_bounds:
+        arrays = arrays._replace(
+            lb=jnp.where(reduced.is_bound, reduced.lower, -jnp.inf)[:n],
+            ub=jnp.where(reduced.is_bound, reduced.upper, jnp.inf)[:n],
+        )
+    if hierarchy.problem.warm_start is not None:
+        basis = jnp.where(is_last, hierarchy.problem.warm_start, 0).astype(jnp.int8)
+        arrays = arrays._replace(warm_start=jnp.concatenate([basis[:n], basis[rows]]))
+    return in_precision(arrays, hierarchy.tol.dtype)
 
 
 def _solved(reduced: Arrays, hierarchy: Hierarchy) -> Solution:
@@ -208,7 +236,7 @@ def _concluded(hierarchy: Hierarchy, end: Progress) -> Answer:
     table, is_fixed = end.coordinates, end.coordinates.is_owner(~end.coordinates.free)
     basis = jnp.where(is_fixed, jnp.where(end.binding > 0, AT_UPPER, AT_LOWER), end.basis)
     x = jnp.where(jnp.abs(basis) == 1, end.sides.input(basis), padded(end.x, len(basis)))[:n]
-    is_reached = hierarchy.levels <= end.solved_levels
+    is_reached = end.solved_levels >= hierarchy.levels
     lower, upper, _ = end.sides.without(~is_reached, ~is_reached)
     tightened = problem._replace(lower=lower * unit, upper=upper * unit)
     matrices = scaled_by_diagonal(problem, tol)._replace(balanced=jnp.bool(True))

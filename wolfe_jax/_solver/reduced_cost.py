@@ -22,7 +22,8 @@ def restricted(problem: Problem, x: Array, Z: Array, tol: Tolerances) -> Arrays:
         s = jnp.where(is_real.any(), problem.s - dot(problem.R, x), 0)
         return Arrays(q=jnp.zeros_like(x), R=jnp.where(is_real, R, 0), s=s)
 
-    gradient, gradient_terms, reduced, is_curved = problem.q, jnp.abs(problem.q), None, False
+    gradient, gradient_terms = problem.q, jnp.abs(problem.q)
+    reduced, is_curved = None, jnp.zeros(len(x), bool)
     if problem.P is not None:
         P = jnp.where(jnp.isfinite(problem.P), problem.P / 2, 0)
         P += P.T
