@@ -9,7 +9,7 @@ import pytest
 import wolfe_jax
 
 from .forms import FORMS, degenerate
-from .helpers import one, solver
+from .helpers import one, solve, solver
 
 SHAPE = BATCH, *_ = 400, 3, 1, 6
 STEP, ROOM = 1e-6, 1e-3
@@ -17,11 +17,7 @@ STEP, ROOM = 1e-6, 1e-3
 
 @functools.partial(jax.jit, static_argnames="priority")
 def linearised(problems, tangents, **options):
-    def minimiser(problems):
-        solution = solver(problems)(**problems, **options)
-        return solution.x, solution.ok
-
-    return jax.jvp(minimiser, (problems,), (tangents,), has_aux=True)
+    return jax.jvp(lambda p: solver(p)(**p, **options).x, (problems,), (tangents,))[1]
 
 
 class Probe:
@@ -34,15 +30,18 @@ class Probe:
 
     def moved(self, direction, step):
         changed = {name: self.problems[name] + step * d for name, d in direction.items()}
-        x, _, ok = jax.device_get(linearised(self.problems | changed, self.zeros, **self.options))
-        return np.where(ok[:, None], x, np.nan)
+        # There are hundreds of these, so the kernel solves them whoever takes the derivative.
+        with jax.default_device(jax.devices("cpu")[0]):
+            s = solve(self.problems | changed, **self.options, implementation="native")
+        return np.where(s.ok[:, None], s.x, np.nan)
 
     def differences(self, direction):
         return np.stack([(self.moved(direction, t) - self.x) / t for t in (STEP, -STEP)])
 
     def derivative(self, direction):
-        return np.asarray(linearised(self.problems, self.zeros | direction, **self.options)[1])
+        return np.asarray(linearised(self.problems, self.zeros | direction, **self.options))
 
+    @functools.cached_property
     def is_unique(self):
         """Where it is not, the least change of the linear cost moves `x` a long way."""
         if "R" in self.problems:
@@ -71,7 +70,7 @@ def check(rng, probe, names):
     slopes = differences[: len(units)].mean(1)
     expected = np.r_[slopes, np.tensordot(weights, slopes, 1)]
     agree = (abs(differences - expected[:, None]) < ROOM) & (abs(differences) < 1 / ROOM)
-    smooth = agree.all((0, 1, 3)) & probe.is_unique()
+    smooth = agree.all((0, 1, 3)) & probe.is_unique
 
     found = np.array([probe.derivative(d) for d in directions[len(units) :]])
     right = (abs(found - expected[len(units) :]) < 3 * ROOM).all((0, 2))
