@@ -57,17 +57,13 @@ def escape(program: Program, ray: Array, tol: Tolerances) -> Escape:
     return Escape(sizes=sizes, drift=drift, blocked=~clear)
 
 
-def proves_unbounded(program: Program, ray: Array, shift: Array, tol: Tolerances) -> Array:
-    """Whether the cost falls without end along `ray`, with no hard constraint in the way.
-
-    `P` may have been rounded by the share `shift`.
-    """
+def proves_unbounded(program: Program, ray: Array, tol: Tolerances) -> Array:
+    """Whether the cost falls without end along `ray`, with no hard constraint in the way."""
     P, q, penalty = program.matrices.P, program.q, program.constraints.penalty
     sizes, drift, blocked = escape(program, ray, tol)
-    rounding = tol.of_rounded_ray(shift)
-    slope = (q * ray + jnp.maximum(tol.noise, rounding) * jnp.abs(q) * sizes).sum()
+    slope = (q * ray + tol.noise * jnp.abs(q) * sizes).sum()
     if penalty is not None:
         slope += jnp.where(penalty < jnp.inf, penalty * jnp.abs(drift), 0).sum()
         blocked &= penalty == jnp.inf
-    allowed = jnp.maximum(tol.check, rounding) * largest(P * sizes[:, None])
+    allowed = tol.check * largest(P * sizes[:, None])
     return jnp.concatenate([jnp.abs(dot(ray, P)) <= allowed, ~blocked]).all() & (slope < 0)

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .masks import diagonal, largest
-from .program import Matrices, reciprocal
+from .masks import best, diagonal, largest, pick, rarely
+from .program import Matrices, Program, reciprocal
 from .tolerances import Tolerances, tolerances
 
 
@@ -36,8 +36,32 @@ def least_shift(P: Array, wanted: Array, tol: Tolerances) -> Array:
     return lax.while_loop(lambda state: state[1], double, (jnp.zeros((), P.dtype), wanted))[0]
 
 
-def shifted(matrices: Matrices, share: Array) -> Matrices:
-    return matrices._replace(P=_plus_diagonal(matrices.P, share * diagonal(matrices.P)))
+def made_convex(
+    program: Program, shift: Array, exacting: Array, is_retry: Array, tol: Tolerances
+) -> tuple[Program, Array]:
+    """The program to check an answer on, and the `P` to pivot on, if rounding took `shift` from it.
+
+    Negative curvature could cause cycling. Only an exacting tactic sees that of float32 data, and
+    a shift is within their tolerance. In float64 it may not be, so a retry solves for the convex
+    part of `P` instead.
+    """
+    P = program.matrices.P
+    if P.dtype != tol.dtype:
+        return program, _plus_diagonal(P, jnp.where(exacting, shift, 0) * diagonal(P))
+    P -= _rounding(P, shift, wanted=is_retry & (shift > 0))
+    return program._replace(matrices=program.matrices._replace(P=P)), P
+
+
+def _rounding(P: Array, shift: Array, wanted: Array) -> Array:
+    """What the Cholesky factorisation with diagonal pivoting leaves once its pivots are noise."""
+    own = diagonal(P)
+
+    def eliminate(_: Array, rest: Array) -> Array:
+        share, p = best(jnp.where(own > 0, diagonal(rest) / own, 0))
+        column = jnp.where(own > 0, pick(rest, p), 0)
+        return rest - jnp.where(share > 32 * shift, column[:, None] * column / pick(column, p), 0)
+
+    return rarely(wanted, lambda: lax.fori_loop(0, len(P), eliminate, P), jnp.zeros_like(P))
 
 
 def _plus_diagonal(P: Array, shift: Array) -> Array:

@@ -26,6 +26,7 @@ class Plan(NamedTuple):
     slots: int
     most_pivots: int
     pivots_per_test: int
+    least_slope: float  # that is worth following, as a share of the cost and of `x`
     has_lower_bounds: bool
     has_upper_bounds: bool
 
@@ -145,7 +146,8 @@ def _setting(
         inverse_norms=setup.inverse_norms,
         artificial_bound=tol.artificial_bound * jnp.where(side > 0, side, 1),
         violation_margin=jnp.maximum(share, jnp.where(is_refined, 0, inherited)),
-        multiplier_margin=share * jnp.where(scale > 0, scale, program.one),
+        multiplier_margin=jnp.maximum(share, plan.least_slope)
+        * jnp.where(scale > 0, scale, program.one),
         least_curvature=jnp.maximum(tol.least_curvature, 16 * inherited),
         least_pivot=jnp.maximum(tol.pivot, inherited),
         most_pivots=jnp.where(last.answer.status == UNSOLVED, plan.most_pivots, 0),

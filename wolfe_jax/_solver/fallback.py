@@ -16,7 +16,7 @@ from . import answer, certificates, check, conditioning, convexity, long_form, r
 from .answer import INACCURATE, INFEASIBLE, MAX_ITER, OPTIMAL, UNBOUNDED, UNSOLVED, Answer
 from .balancing import balanced_units
 from .long_form import ARRIVED, DUAL_RAY, OUT_OF_PIVOTS, PRIMAL_RAY, RUNNING, STALE
-from .masks import best, choose, diagonal, dot, largest, padded, pick
+from .masks import best, choose, dot, largest, padded, pick
 from .orthogonal import Recombination, separated
 from .problem import Problem
 from .program import Point, Program, reciprocal
@@ -56,7 +56,7 @@ class Attempt(NamedTuple):
     recombination: Recombination  # its rows, in terms of the given ones
     tactic: Tactic
     shift: Array  # the share of its diagonal that would make `P` semidefinite
-    applied_shift: Array  # that, or zero
+    rounding: Array  # what has been taken from the `P` of `given`
     tol: Tolerances
 
 
@@ -107,11 +107,11 @@ def _patience(program: Program) -> int:
 def _set_out(program: Program, last: Progress, shift: Array, tol: Tolerances) -> Attempt:
     tactic = tactics.after(last.failures, FOR_SOLVING)
     near = program._replace(constraints=program.constraints.without(*last.left_out))
-    given = in_units(program, balanced_units(near, tactic.geometric))
+    scaled = in_units(program, balanced_units(near, tactic.geometric))
+    given, P = convexity.made_convex(scaled, shift, tactic.exacting, last.failures > 0, tol)
     worked, recombination = _well_separated(given, last, tol)
-    applied = jnp.where(tactics.is_shifted(given, tactic, last.failures, tol), shift, 0)
     worked = worked._replace(
-        matrices=convexity.shifted(worked.matrices, applied),
+        matrices=worked.matrices._replace(P=P),
         # Without its linear cost the problem is bounded, and has the same feasible points.
         q=jnp.where(last.claim == UNSOLVED, given.q, 0),
     )
@@ -121,7 +121,7 @@ def _set_out(program: Program, last: Progress, shift: Array, tol: Tolerances) ->
         recombination=recombination,
         tactic=tactic,
         shift=shift,
-        applied_shift=applied,
+        rounding=scaled.matrices.P - given.matrices.P,
         tol=tactics.tolerances_for(program, tactic, tol),
     )
 
@@ -182,12 +182,12 @@ def _judge(attempt: Attempt, end: long_form.State, last: Progress, most_pivots: 
     refuted, farkas = _refutation(given, dual_ray, x, tol)
     arrived, probing = end.outcome == ARRIVED, last.claim != UNSOLVED
 
-    noise = jnp.maximum(tol.noise, tol.of_rounded_ray(attempt.shift))
+    noise = jnp.maximum(tol.noise, attempt.shift)
     doubtful = attempt.tactic.exacting & conditioning.rests_on_round_off(
         given, report.point, noise, tol
     )
     optimal = arrived & report.optimal & ~probing & ~doubtful
-    descends = certificates.proves_unbounded(given, end.ray.x, attempt.shift, tol)
+    descends = certificates.proves_unbounded(given, end.ray.x, tol)
     claim = jnp.where((end.outcome == PRIMAL_RAY) & descends, UNBOUNDED, UNSOLVED)
     claim = jnp.where(probing, last.claim, jnp.where(optimal, OPTIMAL, claim))
     claims = claim != last.claim
@@ -231,16 +231,11 @@ def _judge(attempt: Attempt, end: long_form.State, last: Progress, most_pivots: 
 
 
 def _verify(attempt: Attempt, basis: Array, point: Point) -> check.Report:
-    """In float64 a shift may exceed the tolerance. It is then the convex `P` that has been solved
-    for, though the residuals that are reported are still those of the given one."""
-    given, tol, shift = attempt.given, attempt.tol, attempt.applied_shift
-    if tol.single:
-        return check.verify(given, basis, point, tol)
-    convex = given._replace(matrices=convexity.shifted(given.matrices, shift))
-    report = check.verify(convex, basis, point, tol)
-    pull = shift * diagonal(given.matrices.P) * report.point.x
-    cost = report.cost - (pull * report.point.x).sum() / 2
-    return report._replace(gradient=report.gradient - pull, cost=cost)
+    """The residuals that are reported are those of the caller's `P`, not of its convex part."""
+    report = check.verify(attempt.given, basis, point, attempt.tol)
+    if attempt.tol.single:
+        return report
+    return report._replace(gradient=report.gradient + dot(report.point.x, attempt.rounding))
 
 
 def _still_left_out(

@@ -44,6 +44,7 @@ class Trace(NamedTuple):
     t: Array  # (breakpoints,)
     x: Array  # (breakpoints, n)
     length: Array
+    w: Array  # at the last breakpoint
     slope: Array  # of the last segment recorded, scaled
     status: Array
 
@@ -79,7 +80,14 @@ def follow(arrays: Arrays, start: Solution, job: FollowPath) -> Path:
         basis=start.basis.astype(jnp.int32),
         t=jnp.zeros((), dtype),
         pivots=jnp.int32(0),
-        trace=Trace(t=t, x=x, length=jnp.int32(0), slope=jnp.zeros_like(dq), status=status),
+        trace=Trace(
+            t=t,
+            x=x,
+            length=jnp.int32(0),
+            w=jnp.zeros_like(problem.lower),
+            slope=jnp.zeros_like(dq),
+            status=status,
+        ),
         rebuilds=jnp.int32(0),
     )
 
@@ -102,18 +110,21 @@ def follow(arrays: Arrays, start: Solution, job: FollowPath) -> Path:
 
 def _stretch(task: Task, last: Progress, tactic: Tactic) -> Progress:
     """Rebuild the tableau, and follow the path for as long as that stays accurate."""
-    given = in_units(task.program, balanced_units(task.program, tactic.geometric))
-    shift = jnp.where(tactic.exacting, task.shift, 0)
-    worked = given._replace(matrices=convexity.shifted(given.matrices, shift))
-    tol = tactics.tolerances_for(given, tactic, task.tol)._replace(cost_floor=task.tol.entry_floor)
+    scaled = in_units(task.program, balanced_units(task.program, tactic.geometric))
+    given, P = convexity.made_convex(scaled, task.shift, tactic.exacting, jnp.bool(True), task.tol)
+    worked = given._replace(matrices=given.matrices._replace(P=P))
+    # A path has ties, which round-off must not turn into breakpoints.
+    lenient, finest = task.tol.multiplier, tolerances(P.dtype).multiplier
+    tol = tactics.tolerances_for(given, tactic, task.tol)._replace(
+        cost_floor=task.tol.entry_floor,
+        multiplier=jnp.where(tactic.exacting, min(lenient, finest), lenient),
+    )
     course = task.course._replace(dq=task.course.dq * given.matrices.unit[: len(given.q)])
-    # In float64 a shift may exceed the tolerance, and it is then the convex P that is solved for.
-    checked = given if tol.single else worked
 
     def turn(at: tuple[long_form.State, Trace]) -> tuple[long_form.State, Trace]:
         before, trace = at
         after = long_form.turn(worked, course, before, task.most_pivots, tol)
-        return after, _recorded(checked, course, trace, before, after, task.shift, tol)
+        return after, _recorded(given, course, trace, before, after, tol)
 
     tableau = rebuild(worked, last.basis, task.slots, tactics.thresholds(worked, tactic))
     begun = long_form.start(worked, tableau, last.t, last.pivots, last.trace.status == UNSOLVED)
@@ -151,21 +162,30 @@ def _recorded(
     trace: Trace,
     before: long_form.State,
     after: long_form.State,
-    shift: Array,
     tol: Tolerances,
 ) -> Trace:
     """With the segment that a turn has just crossed, if both of its ends are optimal."""
 
-    def verify(t: Array) -> check.Report:
-        point = Point(*(a + t * b for a, b in zip(after.base, after.slope, strict=True)))
+    def verify(t: Array, point: Point) -> check.Report:
         # The terms of the cost may cancel, so they are measured apart.
         cost_terms = jnp.abs(program.q) + t * jnp.abs(course.dq)
         moved = program._replace(q=program.q + t * course.dq)
         return check.verify(moved, before.tableau.basis, point, tol, cost_terms)
 
-    reports = jax.vmap(verify)(jnp.stack([before.t, after.t]))
-    (x_before, x_after), is_sound = reports.point.x, reports.optimal.all()
-    length, unit = after.t - before.t, program.matrices.unit[: len(x_before)]
+    def at(t: Array) -> Point:
+        return Point(*(a + t * b for a, b in zip(after.base, after.slope, strict=True)))
+
+    # Where curvature is slight, the end of the segment before is the more accurate start.
+    length, units = after.t - before.t, program.matrices.unit
+    unit = units[: len(program.q)]
+    last = Point(x=pick(trace.x, trace.length - 1) * reciprocal(unit), w=trace.w * units)
+    points = jax.tree.map(lambda *v: jnp.stack(v), at(before.t), last, at(after.t))
+    reports = jax.vmap(verify)(jnp.stack([before.t, before.t, after.t]), points)
+    x, passes = reports.point.x, reports.optimal
+    passes &= largest(x * unit, 1) <= jnp.finfo(tol.dtype).max
+    borrows = ~passes[0] & passes[1] & (trace.length > 0)
+    x_before, x_after = jnp.where(borrows, x[1], x[0]), x[2]
+    is_sound = (passes[0] | borrows) & passes[2]
     arrived = after.outcome == ARRIVED
     is_stale = (after.outcome == STALE) | (after.outcome == OUT_OF_SLOTS)
     has_length = length > tol.check * tol.entry_floor * after.t
@@ -175,8 +195,7 @@ def _recorded(
     counts = ~is_stale & ~is_negligible & (has_length | arrived | (trace.length == 0))
 
     allowed = tol.check * (largest(after.base.x) + after.t * largest(after.slope.x))
-    x_last = pick(trace.x, trace.length - 1) * reciprocal(unit)
-    jumps = (trace.length == 0) | (largest(x_before - x_last) > allowed)
+    jumps = (trace.length == 0) | (largest(x_before - last.x) > allowed)
     bends = largest(after.slope.x - trace.slope) * length > allowed
     # A pivot that changes only multipliers, or a step of no length, extends the last segment.
     extends = ~has_length | (~jumps & ~bends & (trace.length > 1))
@@ -187,7 +206,7 @@ def _recorded(
     at_end = jnp.where(writes, count - 1, NONE)
 
     at_t_max = program._replace(q=program.q + course.end * course.dq)
-    descends = certificates.proves_unbounded(at_t_max, after.ray.x, shift, tol)
+    descends = certificates.proves_unbounded(at_t_max, after.ray.x, tol)
     status = jnp.where((after.outcome == RUNNING) | is_stale, UNSOLVED, INACCURATE)
     for condition, result in (
         (arrived, OPTIMAL),
@@ -200,6 +219,7 @@ def _recorded(
         t=put(put(trace.t, at_start, jnp.where(trace.length > 0, before.t, 0)), at_end, after.t),
         x=put(put(trace.x, at_start, x_before * unit), at_end, x_after * unit),
         length=jnp.where(writes, count, trace.length),
+        w=jnp.where(writes, reports.point.w[2] * reciprocal(units), trace.w),
         slope=jnp.where(writes & has_length, after.slope.x, trace.slope),
         status=status,
     )

@@ -103,7 +103,7 @@ def next_breakpoint(
     line = choose(rises, segment.above, segment.below)
     violation = -line.at(course.end)
     crosses = (violation > segment.room) & ~waived & ~segment.is_met
-    crossing = jnp.where(line.slope < 0, jnp.maximum(-line.base / line.slope, t), t)
+    crossing = jnp.where(line.slope < 0, jnp.fmax(-line.base / line.slope, t), t)
     crossing = jnp.where(crosses, crossing, jnp.inf)
     first = crossing.min()
     # Ties, which only a path has, are broken differently at every pivot.

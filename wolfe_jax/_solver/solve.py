@@ -7,7 +7,7 @@ gather the few problems that need the fallback.
 import jax.numpy as jnp
 
 from .._arrays import Arrays
-from .._jobs import Solve
+from .._jobs import Solve, SolveByLevels
 from .._solution import Solution
 from . import answer, crash, dual_stage, fallback, least_squares, two_phase
 from .answer import INACCURATE, MAX_ITER, OPTIMAL, UNSOLVED, Answer
@@ -52,6 +52,8 @@ def first_stage(
         slots=slot_count(arrays, most_compliant),
         most_pivots=most_pivots,
         pivots_per_test=pivots_per_test,
+        # Ranked rows that nearly depend on each other count as dependent.
+        least_slope=tol.dependence if isinstance(job, SolveByLevels) else 0.0,
         has_lower_bounds=arrays.lb is not None,
         has_upper_bounds=arrays.ub is not None,
     )

@@ -29,12 +29,11 @@ FOR_SOLVING = (
     # On a P that is singular only to round-off, another perturbation often gets through.
     Tactic(geometric=True),
 )
-# A path starts leniently, since a pivot on round-off would show as a breakpoint.
 FOR_PATHS = (
-    Tactic(geometric=True),
-    Tactic(),
     Tactic(geometric=True, exacting=True, daring=True),
     Tactic(exacting=True),
+    Tactic(geometric=True),
+    Tactic(),
 )
 
 
@@ -73,12 +72,3 @@ def thresholds(program: Program, tactic: Tactic) -> Thresholds:
         pivot=jnp.where(is_fine, own.residue, own.pivot),
         curvature=jnp.where(tactic.daring, 2 * own.eps, own.pivot),
     )
-
-
-def is_shifted(program: Program, tactic: Tactic, failures: Array, tol: Tolerances) -> Array:
-    """Whether to make up for the rounding of `P`, whose negative curvature could cause cycling.
-
-    Only an exacting tactic sees that of float32 data. In float64 a shift is larger than the check
-    allows for, so the first attempt does without.
-    """
-    return tactic.exacting if program.q.dtype != tol.dtype else failures > 0
