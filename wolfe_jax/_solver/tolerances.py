@@ -99,6 +99,13 @@ class Tolerances(NamedTuple):
         """The round-off in a tableau that came from an inverse of `P` with entries this large."""
         return (self.noise * largest_inverse).clip(max=1e-5)
 
+    def indefiniteness(self, n: int, row_sum: Any) -> Any:
+        """What may be added to a diagonal entry of `P`, scaled to one, to make up for rounding.
+
+        Even in float64 a covariance has often been stored in float32, or printed to nine digits.
+        """
+        return (4 + n / 4) * self.noise if self.single else 2.0**-22 * row_sum
+
 
 def tolerances(dtype: DTypeLike, check: float | None = None) -> Tolerances:
     """For data of `dtype`. `check` is the caller's `tol`."""
