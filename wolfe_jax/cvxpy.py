@@ -90,14 +90,14 @@ class WolfeSolver(QpSolver):
         start = time.perf_counter()
         try:
             arrays = _dense(data)
-            solution = _solve_with_every_limit(
+            solution = _solve_with_every_side(
                 arrays, dict(zip(_OPTIONS, self._options, strict=True)) | options
             )
         except ValueError as error:
             raise _BadValue(str(error)) from None
         except TypeError as error:
             raise _BadType(str(error)) from None
-        # To `solve` an infinite limit of either sign is none; to CVXPY, x <= -inf cannot hold.
+        # To `solve` an infinite side of either sign is none; to CVXPY, x <= -inf cannot hold.
         impossible = any((side * arrays[name] == -np.inf).any() for name, side in _SIDES.items())
         return solution, time.perf_counter() - start, impossible
 
@@ -146,8 +146,8 @@ def _dense(data: Any) -> dict[str, np.ndarray]:
     return {name: np.asarray(X, float) for name, X in arrays.items()}
 
 
-def _solve_with_every_limit(arrays: dict[str, Any], options: dict[str, Any]) -> _solution.Solution:
-    """To CVXPY every finite limit is real. The huge ones are tried without, if 0 meets them."""
+def _solve_with_every_side(arrays: dict[str, Any], options: dict[str, Any]) -> _solution.Solution:
+    """To CVXPY every finite side is real. The huge ones are tried without, if 0 meets them."""
     loose = {name: side * arrays[name] >= NO_SIDE for name, side in _SIDES.items()}
     relaxed = {name: np.where(loose[name], _SIDES[name] * np.inf, arrays[name]) for name in loose}
     solution = _solve_in_units(arrays | relaxed, options)
@@ -162,9 +162,9 @@ def _solve_with_every_limit(arrays: dict[str, Any], options: dict[str, Any]) -> 
 
 
 def _solve_in_units(arrays: dict[str, Any], options: dict[str, Any]) -> _solution.Solution:
-    """Solve for `x` over a power of two that leaves no finite limit large enough to mean none."""
-    limits = abs(np.concatenate([arrays[name] for name in _SIDES]))
-    size = limits[np.isfinite(limits)].max(initial=0)
+    """Solve for `x` over a power of two that leaves no finite side large enough to mean none."""
+    sides = abs(np.concatenate([arrays[name] for name in _SIDES]))
+    size = sides[np.isfinite(sides)].max(initial=0)
     unit = 2.0 ** (np.floor(np.log2(size / NO_SIDE)) + 2) if size >= NO_SIDE else 1.0
     scaled = {name: X if X.ndim == 2 else X / unit for name, X in arrays.items()}
     with jax.enable_x64(True):

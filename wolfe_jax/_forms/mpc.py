@@ -126,7 +126,7 @@ def solve_mpc(
         c: `(states,)`.
         q: `(states,)`. To track a reference, pass `-Q @ reference`.
         r: `(inputs,)`.
-        lb: `(inputs,)`. Bounds are always hard. Here and in the other limits, a size of 1e20 or
+        lb: `(inputs,)`. Bounds are always hard. Here and in the sides of rows, a size of 1e20 or
             more means none, as in `solve`.
         ub: `(inputs,)`.
         C: `(rows, states)`, or `(states,)` for one row. Zero if left out.

@@ -181,5 +181,5 @@ def _row_count(shapes: Mapping[str, tuple[int, ...]]) -> int:
     if not shapes[first]:
         raise ValueError(f"{first} is a scalar; expected ({', '.join(_AXES[first])})")
     if shapes[first][-2] and "h" not in shapes and "h_lower" not in shapes:
-        raise ValueError(f"{first} was given without h or h_lower; expected limits for its rows")
+        raise ValueError(f"{first} was given without h or h_lower; expected sides for its rows")
     return shapes[first][-2]

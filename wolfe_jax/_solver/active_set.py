@@ -52,13 +52,13 @@ def find(arrays: Arrays, job: FindActiveSet) -> Array:
 
     def with_implicit_equalities() -> Array:
         start = in_precision(coordinates.of_variables(matrices, tol), widest_float())
-        is_pinned = (tight.side != 0) & (_facings(start, tight, tol) == 0)
+        is_implicit = (tight.side != 0) & (_facings(start, tight, tol) == 0)
         is_equality, is_crossed = problem.lower == problem.upper, problem.lower > problem.upper
         # Of dependent constraints, the one that a change cannot overpower must be the one held.
         strength = jnp.clip(tight.penalty * matrices.unit, 1e-30, 1e30)
         first, second = (tight.in_basis, is_equality)[:: -1 if job.implicit_only else 1]
         urgency = strength * (1 + first / 32 + second / 64)
-        counts = is_pinned if job.implicit_only else is_pinned | tight.in_basis
+        counts = is_implicit if job.implicit_only else is_implicit | tight.in_basis
         end = coordinates.fixed_in_turn(start, jnp.where(counts, urgency, 0), tol)
         is_independent = end.is_owner(~end.free)
         if job.implicit_only:
@@ -156,11 +156,13 @@ def _facings(start: Coordinates, tight: Tight, tol: Tolerances) -> Array:
         helps, helper = best(jnp.where(own > 0, count - table.owners, 0).astype(float))
         leaving = table.pivot_for(constraint, table.free & (of_owners == 0), tol)
         leaving = jnp.where(enters, leaving, jnp.where(helps > 0, helper, NONE))
-        is_pinned = (leaving == NONE) & (own != 0)
+        is_implicit = (leaving == NONE) & (own != 0)
         facing = put(facing, jnp.where(leaving == NONE, constraint, NONE), 0)
         return _Search(
-            coordinates=table.exchanged(leaving, constraint)._replace(free=table.free & ~is_pinned),
-            facing=jnp.where(table.is_owner(is_pinned), 0, facing),
+            coordinates=table.exchanged(leaving, constraint)._replace(
+                free=table.free & ~is_implicit
+            ),
+            facing=jnp.where(table.is_owner(is_implicit), 0, facing),
             pivots=search.pivots + 1,
             finished=found == 0,
         )
