@@ -6,10 +6,11 @@
 //   1. Pricing chooses the most violated constraint to enter.
 //   2. Its column of the tableau is the direction of the step, as its multiplier grows.
 //   3. The ratio test finds the first active constraint whose multiplier reaches an end.
-//   4. If there is none before the entering constraint is met, that is added. Otherwise the
-//   blocking
-//      one is dropped. If it has no curvature the two are exchanged at once, so that on a linear
-//      program this is the dual simplex method.
+//   4. If there is none before the entering constraint is met, that is added. Otherwise the blocker
+//      is dropped. If the blocker has no curvature, a zero on the diagonal, the two are exchanged
+//      at once. On a linear program this is the dual simplex method.
+//
+// A start may be dual infeasible. That is mended first, by pivots that drop or flip a constraint.
 //
 // If nothing blocks and the constraint comes no nearer, its column is a dual ray, which proves the
 // problem infeasible. There is no defence against cycling or round-off: whatever fails the final
@@ -52,10 +53,10 @@ class DualMethod : public Values {
       std::optional<Entering> entering = most_violated();
       if (!entering) break;
       for (bool entered = false; !entered && pivots < most_pivots; ++pivots) {
-        const Column column = direction_of(*entering);
+        const Column column = step_direction(*entering);
         const Step step = ratio_test(*entering, column);
         if (step.ends_with == Event::nothing) return DualRay{column, entering->direction};
-        entered = take(step, *entering, column);
+        entered = take_step(step, *entering, column);
       }
     }
     return std::nullopt;
@@ -104,7 +105,7 @@ class DualMethod : public Values {
     return Entering{.constraint = c, .direction = direction, .gap = gap, .growth = 0};
   }
 
-  Column direction_of(const Entering& entering) {
+  Column step_direction(const Entering& entering) {
     Column column = tableau.column(entering.constraint, entering_);
     if (!(column.curvature > margins_.curvature)) column.curvature = 0;
     return column;
@@ -139,7 +140,7 @@ class DualMethod : public Values {
   }
 
   // Returns whether the entering constraint has reached its new state.
-  bool take(const Step& step, Entering& entering, const Column& column) {
+  bool take_step(const Step& step, Entering& entering, const Column& column) {
     const int c = entering.constraint;
     const State state = tableau.basis[c], met = next_state(state, entering.direction);
     move_along(column, entering.direction * step.length);

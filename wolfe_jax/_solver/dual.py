@@ -6,9 +6,9 @@ interval. Each pivot does this:
 1. Pricing chooses the most violated constraint to enter.
 2. Its column of the tableau is the direction of the step, as its multiplier grows.
 3. The ratio test finds the first active constraint whose multiplier reaches an end.
-4. If there is none before the entering constraint is met, that is added. Otherwise the blocking one
-   is dropped. If it has no curvature the two are exchanged at once, so that on a linear program
-   this is the dual simplex method.
+4. If there is none before the entering constraint is met, that is added. Otherwise the blocker is
+   dropped. If the blocker has no curvature, a zero on the diagonal, the two are exchanged at once.
+   On a linear program this is the dual simplex method.
 
 A start may be dual infeasible. Until it is not, a pivot instead drops the constraint whose
 multiplier is furthest outside its interval, or with no curvature flips it to its other side.
@@ -46,7 +46,7 @@ class Setting(NamedTuple):
     program: Program
     inverse_norms: Array  # of the constraints' rows
     artificial_bound: Array  # it stands in for a missing side, and fails the check if still active
-    violation_margin: Array  # what is taken for round-off, as a share of `State.reach`
+    violation_margin: Array  # what is taken for round-off, as a share of `Iterate.reach`
     multiplier_margin: Array
     least_curvature: Array  # of an entering constraint
     least_pivot: Array
@@ -75,7 +75,7 @@ class Entering(NamedTuple):
         return jnp.where(self.gap < 0, DOWN, UP)
 
 
-class State(NamedTuple):
+class Loop(NamedTuple):
     iterate: Iterate
     entering: Entering
     unfinished: Array
@@ -101,15 +101,15 @@ class Leaving(NamedTuple):
     flips: Array  # whether it goes to its other side, for want of curvature to be dropped on
 
 
-def run(setting: Setting, tableau: Tableau, values: Values, pivots: Array) -> State:
+def run(setting: Setting, tableau: Tableau, values: Values, pivots: Array) -> Loop:
     """The pivot loop. If it ends with a constraint still entering, that has a dual ray."""
 
-    def pivot(_: Array, last: State) -> State:
+    def pivot(_: Array, last: Loop) -> Loop:
         column = step_direction(setting, last.iterate, last.entering)
         step = ratio_test(setting, last.iterate, last.entering, column)
         iterate, pending = take_step(setting, last.iterate, last.entering, column, step)
         entering = most_violated(setting, iterate, pending)
-        return State(iterate, entering, _is_any(entering) & (iterate.pivots > last.iterate.pivots))
+        return Loop(iterate, entering, _is_any(entering) & (iterate.pivots > last.iterate.pivots))
 
     reach = largest(variables(setting.program, tableau, values))
     start = Iterate(tableau=tableau, values=values, reach=reach, pivots=pivots)
@@ -117,7 +117,7 @@ def run(setting: Setting, tableau: Tableau, values: Values, pivots: Array) -> St
     return lax.while_loop(
         lambda state: anywhere(state.unfinished),
         lambda state: lax.fori_loop(0, setting.pivots_per_test, pivot, state, unroll=True),
-        State(start, entering, unfinished=_is_any(entering)),
+        Loop(start, entering, unfinished=_is_any(entering)),
     )
 
 
@@ -135,6 +135,7 @@ def most_violated(setting: Setting, iterate: Iterate, pending: Array) -> Enterin
     values = program.matrices.values(variables(program, tableau, iterate.values))
     bottom, top = program.constraints.value_interval(tableau.basis)
     violations = jnp.maximum(bottom - values, values - top) * setting.inverse_norms
+    # This factor lets one maximum rank any dual infeasibility above all violations.
     precedence = float(jnp.finfo(values.dtype).max) ** 0.5
     excesses = precedence * (iterate.values.excess - setting.multiplier_margin)
     scores = (
@@ -168,6 +169,8 @@ def step_direction(setting: Setting, iterate: Iterate, entering: Entering) -> Co
 def ratio_test(setting: Setting, iterate: Iterate, entering: Entering, column: Column) -> Step:
     """The multiplier that nears an end of its interval at the highest rate blocks first.
 
+    Three step lengths compete: `gap / curvature` to meet the side, `1 / rate` to be blocked, and
+    the penalty. They are compared without dividing, and `_moved_values` computes the step.
     The margin that is added to each distance breaks ties in favour of the largest pivot.
     """
     values, speed = iterate.values, jnp.abs(column.entries)
@@ -195,7 +198,7 @@ def take_step(
     adds, drops = exchange.added.position != NONE, exchange.dropped.position != NONE
     values, new_side = _moved_values(setting, iterate, entering, step, leaving, exchange)
 
-    # Two moves pass over a state, and so change the basis but not the tableau.
+    # A flip and a reached penalty each skip a state, and so change the basis but not the tableau.
     tableau = exchanged(iterate.tableau, exchange)
     flipped = jnp.where(leaving.flips, leaving.column.constraint, NONE)
     paying = jnp.where(step.penalty_reached, entering.constraint, NONE)
@@ -268,6 +271,7 @@ def _moved_values(
     own = constraints.at(entering.constraint)
 
     # Two inputs move: the entering multiplier by `growth`, and the leaving value by `shift`.
+    # They solve the 2-by-2 pivot block, in which an absent column has a curvature of 1.
     gap, overshoot = jnp.where(adds, entering.gap, 0), old.outputs - leaving.input
     overshoot = jnp.where(drops, overshoot, 0)
     determinant = added.curvature * dropped.curvature + coupling * coupling
