@@ -104,3 +104,13 @@ def test_few_free_variables_with_the_optimal_basis_and_with_a_wrong_one(rng, fam
     for s in (warm, wrong):
         assert s.ok.all()
         np.testing.assert_allclose(s.x, cold.x, atol=room)
+
+
+def test_an_optimal_basis_with_very_many_violated_quadratic_rows_takes_no_pivot(rng):
+    F = rng.standard_normal((8, 2, 5))
+    p = dict(P=F.mT @ F, q=rng.standard_normal((8, 5)), G=rng.standard_normal((8, 120, 5)), h=-1.0)
+    options = dict(quadratic_penalty=1.0, implementation="native")
+    cold = wolfe_jax.solve(**p, **options)
+    warm = wolfe_jax.solve(**p, **options, warm_start=cold.basis)
+    assert warm.ok.all() and not warm.iterations.any()
+    np.testing.assert_allclose(warm.x, cold.x, atol=1e-10)

@@ -68,6 +68,27 @@ inline bool has_few_free_variables(Basis basis, int n) {
   return 2 * std::count_if(basis.begin(), basis.begin() + n, is_active) > n;
 }
 
+// The compliant rows beyond those that get a slot are added after the rebuild.
+[[gnu::noinline]] inline Tableau rebuilt_and_folded(const Program& program, Basis wanted,
+                                                    const Matrix& store, const Tolerances& tol,
+                                                    Workspace& ws) {
+  const Basis in_slots = ws.copy_of(wanted);
+  int slots = most_compliant_slots(program.matrices.n);
+  for (int c = 0; c < wanted.size; ++c) {
+    if (is_active(wanted[c]) && program.compliance_of(c) > 0 && slots-- <= 0)
+      in_slots[c] = inactive;
+  }
+  Tableau tableau =
+      rebuild(program, in_slots, store, {.coupling = tol.pivot, .curvature = least_curvature}, ws);
+  tableau.compliant_slots = max(slots, 0);
+  if (slots >= 0) return tableau;
+  const Vector entries = ws.vector(tableau.capacity());
+  for_each_difference(wanted, in_slots,
+                      [&](int c) { tableau.pivot(tableau.column(c, entries), wanted[c]); });
+  pivot_to(tableau, program, wanted, ws);  // frees what only those rows give curvature to
+  return tableau;
+}
+
 // The tableau of `wanted`, or of what is nonsingular in it. The way there depends on the problem
 // alone, and not on whether its crash is at hand, so that the round-off is always the same.
 [[gnu::noinline, gnu::flatten]] inline Tableau tableau_at(Basis wanted, const Program& program,
@@ -84,7 +105,7 @@ inline bool has_few_free_variables(Basis basis, int n) {
                         ? from_cost()
                         : tableau_of_crash(program, setup.crash(tol, ws), store, ws);
   if (pivot_to(tableau, program, wanted, ws)) return tableau;
-  return rebuild(program, wanted, store, {.coupling = tol.pivot, .curvature = least_curvature}, ws);
+  return rebuilt_and_folded(program, wanted, store, tol, ws);
 }
 
 // What is possible of the caller's basis, or nothing if it knows no more than the crash.
