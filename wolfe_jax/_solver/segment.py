@@ -91,7 +91,7 @@ def _room(program: Program, basis: Array, outputs: Array, terms: Terms, tol: Tol
     of_value = tol.check / 10 * terms.values
     if tol.rounding_of_x is not None:
         sharp = check.side_allowance(program, outputs, tol) / 10
-        of_value = jnp.minimum(of_value, sharp + tol.rounding_of_x / 4 * terms.values)
+        of_value = jnp.minimum(of_value, sharp + tol.rounding_of_x / 10 * terms.values)
     return jnp.where(is_active(basis), of_multiplier, of_value)
 
 

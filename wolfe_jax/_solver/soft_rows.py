@@ -50,9 +50,10 @@ class SoftRows(NamedTuple):
         )
 
     def expanded_basis(self, basis: Array) -> Array:
-        """A row's code is the state of its linear copy, or with no penalty the sum of the others.
+        """A row's code is the state of its linear copy, or else the sum of those of the others.
 
-        Between crossed sides both quadratic copies are active, and the code is zero.
+        That sum is doubled if a penalty of zero was given. Between crossed sides both quadratic
+        copies are active, and the code is zero.
         """
         if self.copies == 1:
             return basis
@@ -77,7 +78,9 @@ class SoftRows(NamedTuple):
         basis, objective = summed(point.basis), point.objective
         if self.problem.penalty is not None:
             linear = point.basis[: len(basis)]
-            basis = jnp.where(jnp.pad(self._is_linear, (first, 0)), linear, basis)
+            basis = jnp.where(
+                jnp.pad(self._is_linear, (first, 0), constant_values=True), linear, 2 * basis
+            )
             objective += jnp.where(
                 self._crossed, given.penalty * (given.lower - given.upper), 0
             ).sum()

@@ -58,7 +58,7 @@ def tolerances_for(program: Program, tactic: Tactic, tol: Tolerances) -> Toleran
         pivot=jnp.where(tactic.fine, finest, usual),
         cost_floor=jnp.where(tactic.exacting, 0, own.check * own.entry_floor / tol.check),
         origin_floor=jnp.where(tactic.exacting, 0, tol.noise),
-        rounding_of_x=max(tol.eps, 4 * own.residue),
+        rounding_of_x=2 * tol.noise if tol.single else tol.residue,
         stale=max(own.stale, tol.stale / 100),
         exacting_fit=exacting_fit,
     )
