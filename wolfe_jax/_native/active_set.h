@@ -107,8 +107,8 @@ class ActiveSet {
     const bool in_basis = penalty > 0 && is_active(code);
     const int touched = abs(value - upper) <= allowed ? 1 : abs(value - lower) <= allowed ? -1 : 0;
     const int side = in_basis ? -sign(code) : touched;
-    int outside = sign(code);
-    if (penalty == 0) outside = touched != 0 ? -touched : sign(value - clip(value, upper, lower));
+    State outside = sign(code);
+    if (penalty == 0) outside = sign(touched != 0 ? -touched : value - clip(value, upper, lower));
     roles[c] = static_cast<State>(in_basis       ? side
                                   : outside == 0 ? role_beyond_both
                                                  : role_beyond * outside);
@@ -175,7 +175,7 @@ class ActiveSet {
       const bool keeps_role = own.in_basis ? own.penalty == infinity : is_crossed;
       if (!is_independent && !implicit_only_ && keeps_role) continue;
       const bool is_held = is_independent && own.penalty > 0;
-      const int role = is_held ? role_active : is_independent ? role_beyond : role_redundant;
+      const State role = is_held ? role_active : is_independent ? role_beyond : role_redundant;
       roles[c] = static_cast<State>(is_crossed && !is_held ? role_beyond_both : own.side * role);
     }
   }
