@@ -174,12 +174,13 @@ class Hierarchy {
   }
 
   // The multipliers that are clearly not round-off. To miss one is safe: the sides say as much.
+  // A row of this level adds round-off to the others even if its own multiplier ends at zero.
   void note_pressures(const Reduced& own, const Answer& found, int level, Measured now,
                       Vector pressures) {
     double strongest = 0, noise = 0;
     for (int i = 0; i < own.members.size; ++i) {
       const int c = own.members[i];
-      if (c == none || found.w[i] == 0) continue;
+      if (c == none || (found.w[i] == 0 && levels_[c] != level)) continue;
       double size = 0;
       for (int j = 0; j < table_.free; ++j) size = max(abs(table_[j][c]), size);
       pressures[c] = found.w[i] * size;

@@ -142,9 +142,11 @@ def _stage(hierarchy: Hierarchy, so_far: Progress, level: Array) -> Progress:
     )
 
     # Multipliers that are clearly not round-off. To miss one is safe: the sides say as much.
+    # A row of this level adds round-off to the others even if its own multiplier ends at zero.
     sizes, terms = largest(reduced.table), hierarchy.values(stepped.x)[1]
-    pulls = (hierarchy.levels == level) & (w != 0)
-    noise = largest(jnp.where(pulls, reduced.weight * sizes * (terms / reduced.scale + 1), 0))
+    has_side = jnp.isfinite(reduced.lower) | jnp.isfinite(reduced.upper)
+    is_own = (hierarchy.levels == level) & has_side
+    noise = largest(jnp.where(is_own, reduced.weight * sizes * (terms / reduced.scale + 1), 0))
     is_pressed = jnp.abs(w) * sizes > hierarchy.tol.significant * (largest(w * sizes) + noise)
     fixes = ~is_last & (stepped.status == OPTIMAL) & (so_far.status == OPTIMAL)
     return _fixed(hierarchy, stepped, level, jnp.where(is_pressed, w, 0), fixes)
