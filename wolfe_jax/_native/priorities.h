@@ -6,6 +6,10 @@
 // presses on. So these are fixed, and eliminated, and the next level solves for a step in the
 // variables that are left. A step of zero is exactly feasible, however dependent the fixed rows
 // are.
+//
+// A level may stop far from where the cost ends, and leave errors that are large beside the last x.
+// If that fails the check, all stages are run once more from there, on the sides as they were
+// moved.
 #pragma once
 
 #include "coordinates.h"
@@ -34,7 +38,8 @@ class Hierarchy {
         rows_(scaled_program(problem.without_cost(ws), tol, ws)),
         table_(rows_.matrices, tol, ws),
         x_(ws.zeros(problem.n)),
-        w_(ws.zeros(problem.constraints())) {}
+        w_(ws.zeros(problem.constraints())),
+        is_fixed_(ws.span(problem.constraints(), false)) {}
 
   void solve(Setup& setup) {
     if (!setup.scaled.finite || !has_valid_vectors(problem_)) {
@@ -42,14 +47,10 @@ class Hierarchy {
     } else if (!setup.is_convex(tol_, ws_)) {
       answer.status = Status::nonconvex;
     } else {
-      const int last = *std::max_element(levels_.begin(), levels_.end());
-      answer.status = Status::optimal;
-      int level = 1;
-      for (; level <= last && answer.status == Status::optimal && table_.free > 0; ++level)
-        solve_level(level);
-      solved_levels_ = level - (answer.status == Status::optimal ? 1 : 2);
-      if (answer.status == Status::optimal && table_.free > 0) minimise_cost(last + 1);
+      run_stages();
+      const bool all_solved = answer.status == Status::optimal;
       if (answer.has_point()) conclude(setup);
+      if (all_solved && answer.status != Status::optimal) refine(setup);
     }
   }
 
@@ -69,7 +70,31 @@ class Hierarchy {
   Program rows_;  // with no cost. Its sides are moved to what each level has achieved.
   Coordinates table_;
   Vector x_, w_;
+  Span<bool> is_fixed_;
   int solved_levels_ = 0;
+
+  void run_stages() {
+    const int last = *std::max_element(levels_.begin(), levels_.end());
+    answer.status = Status::optimal;
+    int level = 1;
+    for (; level <= last && answer.status == Status::optimal && table_.free > 0; ++level)
+      solve_level(level);
+    solved_levels_ = level - (answer.status == Status::optimal ? 1 : 2);
+    if (answer.status == Status::optimal && table_.free > 0) minimise_cost(last + 1);
+  }
+
+  // The first answer stands unless the second passes the check.
+  [[gnu::noinline]] void refine(Setup& setup) {
+    const Answer first = answer;
+    answer = Answer(problem_, ws_);
+    answer.iterations = first.iterations;
+    table_ = Coordinates(rows_.matrices, tol_, ws_);
+    fill(w_, 0);
+    std::fill(is_fixed_.begin(), is_fixed_.end(), false);
+    run_stages();
+    if (answer.status == Status::optimal) conclude(setup);
+    if (answer.status != Status::optimal) answer = first;
+  }
 
   Measured values() {
     const double floor = tol_.entry_floor * largest(x_);
@@ -90,7 +115,7 @@ class Hierarchy {
     int count = 0;
     for (int c = 0; c < values.size; ++c) {
       const bool has_side = rows_.lower[c] > -infinity || rows_.upper[c] < infinity;
-      if (is_coordinate[c] || binding[c] != 0 || levels_[c] > level || !has_side) continue;
+      if (is_coordinate[c] || is_fixed_[c] || levels_[c] > level || !has_side) continue;
       // Only the first level can find the hard constraints at odds, even an empty one.
       if (level > 1 && table_.pivot_for(c) == none) continue;
       for (int j = 0; j < free; ++j) G[ptrdiff_t{count} * free + j] = table_[j][c];
@@ -195,7 +220,7 @@ class Hierarchy {
 
   void fix_constraints(int level, Measured now, Vector pressures) {
     for (int c = 0; c < w_.size; ++c) {
-      if (binding[c] != 0 || levels_[c] > level) continue;
+      if (is_fixed_[c] || levels_[c] > level) continue;
       const double value = now.value[c];
       double &lower = rows_.lower[c], &upper = rows_.upper[c];
       const bool is_own = levels_[c] == level;
@@ -203,9 +228,10 @@ class Hierarchy {
           is_own && violation(c, now.value) > tol_.significant() * now.terms[c];
       if (is_violated || lower >= upper || (!is_own && pressures[c] != 0)) {
         const bool at_upper_side = is_own ? value > upper : pressures[c] > 0;
-        binding[c] = at_upper_side ? level : -level;
+        is_fixed_[c] = true;
+        if (binding[c] == 0) binding[c] = at_upper_side ? level : -level;
         lower = upper = is_own ? value : at_upper_side ? upper : lower;
-        if (table_.fix(c)) answer.basis[c] = at_upper_side ? at_upper : at_lower;
+        if (table_.fix(c)) answer.basis[c] = binding[c] > 0 ? at_upper : at_lower;
       } else if (is_own) {
         lower = min(value, lower);
         upper = max(value, upper);

@@ -7,11 +7,16 @@ of them presses on. So these are fixed, and eliminated, and the next level solve
 variables that are left. A step of zero is exactly feasible, however dependent the fixed rows are.
 
 The cost is the last stage. Every stage has the same shape, so the solver is compiled once.
+
+A level may stop far from where the cost ends, and leave errors that are large beside the last x.
+If that fails the check, all stages are run once more from there, on the sides as they were moved.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -23,7 +28,7 @@ from . import answer, check, coordinates, crash, reduced_cost, solve
 from .answer import INACCURATE, INFEASIBLE, INVALID_INPUT, NONCONVEX, OPTIMAL, UNSOLVED, Answer
 from .coordinates import Coordinates
 from .crash import Setup
-from .masks import choose, dot, largest, padded, rarely
+from .masks import anywhere, choose, dot, largest, padded, rarely
 from .problem import AT_LOWER, AT_UPPER, Problem, from_arrays, in_precision, widest_float
 from .program import Constraints, Matrices, Point, reciprocal
 from .scaling import power_of_two, scaled_by_diagonal, scaled_program
@@ -51,7 +56,8 @@ class Progress(NamedTuple):
     x: Array
     sides: Constraints  # moved to what each level has achieved
     coordinates: Coordinates
-    binding: Array  # for each constraint, the level that fixed it; negative at a lower side
+    is_fixed: Array
+    binding: Array  # for each constraint, the level that first fixed it; negative at a lower side
     solved_levels: Array
     status: Array
     iterations: Array
@@ -98,6 +104,7 @@ def solve_by_levels(arrays: Arrays, setup: Setup, job: SolveByLevels) -> RankedS
         x=x,
         sides=rows.constraints,
         coordinates=coordinates.of_variables(rows.matrices, tol),
+        is_fixed=jnp.zeros(len(w), bool),
         binding=codes,
         solved_levels=jnp.int32(0),
         status=jnp.where((status == INVALID_INPUT) | (status == NONCONVEX), status, OPTIMAL),
@@ -106,13 +113,37 @@ def solve_by_levels(arrays: Arrays, setup: Setup, job: SolveByLevels) -> RankedS
         basis=codes,
         certificate=w,
     )
+    found, binding = _in_passes(hierarchy, start)
+    solution = answer.as_solution(in_precision(found, tol.dtype), m)
+    return RankedSolution(solution=solution, binding=binding)
+
+
+def _in_passes(hierarchy: Hierarchy, start: Progress) -> tuple[Answer, Array]:
+    """Run all stages, once or twice. The first answer stands unless the second passes the check."""
 
     def stage(level: Array, so_far: Progress) -> Progress:
         return choose(so_far.status == OPTIMAL, _stage(hierarchy, so_far, level), so_far)
 
-    end = lax.fori_loop(np.int32(1), levels.max() + np.int32(2), stage, start)
-    found = in_precision(_concluded(hierarchy, end), tol.dtype)
-    return RankedSolution(solution=answer.as_solution(found, m), binding=end.binding)
+    def one_pass(state: tuple[Array, Progress, Answer]) -> tuple[Array, Progress, Answer]:
+        done, so_far, earlier = state
+        end = lax.fori_loop(np.int32(1), hierarchy.levels.max() + np.int32(2), stage, so_far)
+        found = _concluded(hierarchy, end)
+        stands = (done == 0) | ((so_far.status == OPTIMAL) & (found.status == OPTIMAL))
+        needs_more = (done == 0) & (end.status == OPTIMAL) & (found.status != OPTIMAL)
+        again = end._replace(
+            coordinates=start.coordinates,
+            is_fixed=start.is_fixed,
+            status=jnp.where(needs_more, OPTIMAL, UNSOLVED).astype(end.status.dtype),
+        )
+        return done + 1, again, choose(stands, found, earlier)
+
+    def unfinished(state: tuple[Array, Progress, Answer]) -> Array:
+        return (state[0] == 0) | anywhere(state[1].status == OPTIMAL)
+
+    like = jax.eval_shape(functools.partial(_concluded, hierarchy), start)
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
+    _, end, found = lax.while_loop(unfinished, one_pass, (jnp.int32(0), start, blank))
+    return found, end.binding
 
 
 def _stage(hierarchy: Hierarchy, so_far: Progress, level: Array) -> Progress:
@@ -163,7 +194,7 @@ def _reduced(hierarchy: Hierarchy, so_far: Progress, level: Array) -> Reduced:
 
     # Only the first level can find the hard constraints at odds, even an empty one.
     moves = (so_far.coordinates.real_entries(hierarchy.tol) != 0).any(0) | (level == 1)
-    counts = moves & (levels <= level) & (so_far.binding == 0)
+    counts = moves & (levels <= level) & ~so_far.is_fixed
     counts &= (is_last | (gap > 0)) & (so_far.status == OPTIMAL)
     lower, upper = ((side - values) / scale for side in so_far.sides[:2])
     is_met = (level > 1) & (levels < level)
@@ -217,17 +248,19 @@ def _fixed(
     (values, terms), (lower, upper, _) = hierarchy.values(so_far.x), so_far.sides
     is_own = wanted & (hierarchy.levels == level)
     is_violated = so_far.sides.excess(values) > hierarchy.tol.significant * terms
-    fixes = wanted & (so_far.binding == 0) & (hierarchy.levels <= level)
+    fixes = wanted & ~so_far.is_fixed & (hierarchy.levels <= level)
     fixes &= (lower >= upper) | jnp.where(is_own, is_violated, pressures != 0)
     at_upper = jnp.where(is_own, values > upper, pressures > 0)
     side = jnp.where(is_own, values, jnp.where(at_upper, upper, lower))
+    is_first = fixes & (so_far.binding == 0)
     return so_far._replace(
         sides=so_far.sides._replace(
             lower=jnp.where(fixes, side, jnp.where(is_own, jnp.minimum(values, lower), lower)),
             upper=jnp.where(fixes, side, jnp.where(is_own, jnp.maximum(values, upper), upper)),
         ),
         coordinates=coordinates.fixed_in_turn(so_far.coordinates, fixes, hierarchy.tol),
-        binding=jnp.where(fixes, jnp.where(at_upper, level, -level), so_far.binding),
+        is_fixed=so_far.is_fixed | fixes,
+        binding=jnp.where(is_first, jnp.where(at_upper, level, -level), so_far.binding),
         solved_levels=jnp.where(wanted, level, so_far.solved_levels),
     )
 
