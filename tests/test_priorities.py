@@ -10,7 +10,7 @@ from benchmarks import stress_forms
 from benchmarks.problems import planted, ranked
 from wolfe_jax import Status, reference
 
-from .helpers import BATCH, SHAPE, K, assert_derivatives_match, by_reference, solve
+from .helpers import BATCH, SHAPE, K, assert_derivatives_match, by_reference, cast, solve
 
 
 def test_degenerate_levels_match_the_exact_reference(rng):
@@ -204,3 +204,36 @@ def test_a_side_of_zero_and_a_row_that_a_level_only_touches_keep_their_derivativ
     x, change = jax.jvp(nearest, (sides,), (np.tile([3.0, 5], (4, 1)),))
     np.testing.assert_allclose(x, np.c_[sides[:, 1] - 1, np.ones(4), sides[:, 0]], atol=1e-12)
     np.testing.assert_allclose(change, np.tile([5, 0, 3], (4, 1)), atol=1e-9)
+
+
+@pytest.mark.parametrize("implementation", ["native", "jax"])
+def test_a_crossed_row_that_pulls_both_ways_equally_fixes_no_other_row(implementation):
+    """Its force is round-off, and so is that of the constraints which it seems to press on."""
+    p, options, *_ = stress_forms.priorities(np.random.default_rng(0), 8000)
+    chosen = np.resize([176, 820, 2732, 4811, 5557, 5693], BATCH)
+    p = {name: X[chosen] for name, X in p.items()}
+    s = solve(p, implementation=implementation, **options)
+    exact = by_reference(p, 6, exact=True, **options)
+    assert s.ok.all()
+    np.testing.assert_allclose(s.objective[:6], exact.objective.astype(float), atol=1e-7)
+
+
+def test_an_arm_that_rests_against_a_ceiling_keeps_its_answer_in_float32(rng):
+    """The target is above the ceiling, so levels take long steps that the cost takes back."""
+    joints, ceiling = 5, 1.2
+    targets = np.c_[rng.uniform(0.8, 1.6, BATCH), rng.uniform(1.4, 2, BATCH)]
+    angles, outwards = np.tile([0.9, -0.4, -0.5, -0.4, -0.3], (BATCH, 1)), np.tri(joints)
+    for _ in range(80):
+        across, up = np.cos(angles.cumsum(1)) / 2, np.sin(angles.cumsum(1)) / 2
+        heights = outwards * across[:, None] @ outwards
+        G = np.hstack(
+            [heights, -up[:, None] @ outwards, heights[:, -1:], np.ones_like(up)[:, None]]
+        )
+        hand = np.c_[across.sum(1), up.sum(1)]
+        h = -np.c_[up.cumsum(1) - ceiling, hand - targets, angles.sum(1)] / 2
+        p = dict(P=np.eye(joints), q=np.zeros(joints), G=G, h=h)
+        p["h_lower"] = np.where(np.arange(K) < joints, -np.inf, h)
+        s = solve(cast(p, np.float32), lb=-0.03, ub=0.03, priority=[1] * joints + [2, 2, 3])
+        assert s.ok.all()
+        angles = angles + s.x
+    np.testing.assert_allclose(up.sum(1), ceiling, atol=1e-3)

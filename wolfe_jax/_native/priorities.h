@@ -9,7 +9,8 @@
 //
 // A level may stop far from where the cost ends, and leave errors that are large beside the last x.
 // If that fails the check, all stages are run once more from there, on the sides as they were
-// moved.
+// moved. The ranked rows' sides first take up that round-off, or a level would go as far again to
+// mend it.
 #pragma once
 
 #include "coordinates.h"
@@ -38,6 +39,7 @@ class Hierarchy {
         rows_(scaled_program(problem.without_cost(ws), tol, ws)),
         table_(rows_.matrices, tol, ws),
         x_(ws.zeros(problem.n)),
+        furthest_(ws.zeros(problem.n)),
         w_(ws.zeros(problem.constraints())),
         is_fixed_(ws.span(problem.constraints(), false)) {}
 
@@ -69,7 +71,9 @@ class Hierarchy {
   Workspace& ws_;
   Program rows_;  // with no cost. Its sides are moved to what each level has achieved.
   Coordinates table_;
-  Vector x_, w_;
+  Vector x_;
+  Vector furthest_;  // the largest size that each variable has had
+  Vector w_;
   Span<bool> is_fixed_;
   int solved_levels_ = 0;
 
@@ -88,6 +92,7 @@ class Hierarchy {
     const Answer first = answer;
     answer = Answer(problem_, ws_);
     answer.iterations = first.iterations;
+    take_up_round_off();
     table_ = Coordinates(rows_.matrices, tol_, ws_);
     fill(w_, 0);
     std::fill(is_fixed_.begin(), is_fixed_.end(), false);
@@ -96,10 +101,20 @@ class Hierarchy {
     if (answer.status != Status::optimal) answer = first;
   }
 
-  Measured values() {
-    const double floor = tol_.entry_floor * largest(x_);
+  // Moves the sides to the ranked rows that miss them by the round-off of the furthest point.
+  void take_up_round_off() {
+    const Vector now = values(x_).value, terms = values(furthest_).terms;
+    for (int c = 0; c < now.size; ++c) {
+      if (levels_[c] == 0 || violation(c, now) > tol_.feasibility * terms[c]) continue;
+      if (is_fixed_[c] || now[c] < rows_.lower[c]) rows_.lower[c] = now[c];
+      if (is_fixed_[c] || now[c] > rows_.upper[c]) rows_.upper[c] = now[c];
+    }
+  }
+
+  Measured values(Vector x) {
+    const double floor = tol_.entry_floor * largest(x);
     return rows_.matrices.values(
-        x_, ws_.vector(x_.size, [&](int j) { return abs(x_.pack(j)) + floor; }), ws_);
+        x, ws_.vector(x.size, [&](int j) { return abs(x.pack(j)) + floor; }), ws_);
   }
 
   [[nodiscard]] double violation(int c, Vector values) const {
@@ -150,6 +165,7 @@ class Hierarchy {
         found.status == Status::infeasible && !is_first ? Status::inaccurate : found.status;
     if (answer.status == Status::invalid_input) answer.status = Status::inaccurate;
     if (found.has_point()) move(x_, found.x, reduced.scale);
+    assign(furthest_, [&](int j) { return max(abs(x_.pack(j)), furthest_.pack(j)); });
     if (answer.status == Status::infeasible) {
       const Vector w = ws_.zeros(w_.size);
       for (int i = 0; i < reduced.members.size; ++i) {
@@ -173,7 +189,7 @@ class Hierarchy {
 
   void solve_level(int level) {
     const Scope scope(ws_);
-    Measured now = values();
+    Measured now = values(x_);
     double gap = 0, heaviest = 0;
     for (int c = 0; c < w_.size; ++c) {
       if (levels_[c] != level && (level > 1 || levels_[c] > 0)) continue;
@@ -192,7 +208,7 @@ class Hierarchy {
       }
       const Answer found = step(own, level == 1);
       if (answer.status != Status::optimal) return;
-      now = values();
+      now = values(x_);
       note_pressures(own, found, level, now, pressures);
     }
     fix_constraints(level, now, pressures);
@@ -241,7 +257,7 @@ class Hierarchy {
 
   void minimise_cost(int level) {
     const Scope scope(ws_);
-    const Vector now = values().value;
+    const Vector now = values(x_).value;
     Reduced last = reduced(level, now,
                            largest(x_) > 0 ? power_of_two(largest(x_)) : power_of_two(rows_.one()));
     const Vector unit = rows_.matrices.unit;

@@ -10,6 +10,7 @@ The cost is the last stage. Every stage has the same shape, so the solver is com
 
 A level may stop far from where the cost ends, and leave errors that are large beside the last x.
 If that fails the check, all stages are run once more from there, on the sides as they were moved.
+The ranked rows' sides first take up that round-off, or a level would go as far again to mend it.
 """
 
 import dataclasses
@@ -54,6 +55,7 @@ class Progress(NamedTuple):
     """In the units of `Hierarchy.rows`."""
 
     x: Array
+    furthest: Array  # the largest size that each variable has had
     sides: Constraints  # moved to what each level has achieved
     coordinates: Coordinates
     is_fixed: Array
@@ -102,6 +104,7 @@ def solve_by_levels(arrays: Arrays, setup: Setup, job: SolveByLevels) -> RankedS
     codes = jnp.zeros(len(w), jnp.int32)
     start = Progress(
         x=x,
+        furthest=x,
         sides=rows.constraints,
         coordinates=coordinates.of_variables(rows.matrices, tol),
         is_fixed=jnp.zeros(len(w), bool),
@@ -131,6 +134,7 @@ def _in_passes(hierarchy: Hierarchy, start: Progress) -> tuple[Answer, Array]:
         stands = (done == 0) | ((so_far.status == OPTIMAL) & (found.status == OPTIMAL))
         needs_more = (done == 0) & (end.status == OPTIMAL) & (found.status != OPTIMAL)
         again = end._replace(
+            sides=_with_round_off(hierarchy, end),
             coordinates=start.coordinates,
             is_fixed=start.is_fixed,
             status=jnp.where(needs_more, OPTIMAL, UNSOLVED).astype(end.status.dtype),
@@ -144,6 +148,17 @@ def _in_passes(hierarchy: Hierarchy, start: Progress) -> tuple[Answer, Array]:
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
     _, end, found = lax.while_loop(unfinished, one_pass, (jnp.int32(0), start, blank))
     return found, end.binding
+
+
+def _with_round_off(hierarchy: Hierarchy, end: Progress) -> Constraints:
+    """The sides, moved to the ranked rows that miss them by the round-off of the furthest point."""
+    values, (lower, upper, _) = hierarchy.rows.values(end.x), end.sides
+    allowed = hierarchy.tol.feasibility * hierarchy.values(end.furthest)[1]
+    moves = (hierarchy.levels > 0) & (end.sides.excess(values) <= allowed)
+    return end.sides._replace(
+        lower=jnp.where(moves & (end.is_fixed | (values < lower)), values, lower),
+        upper=jnp.where(moves & (end.is_fixed | (values > upper)), values, upper),
+    )
 
 
 def _stage(hierarchy: Hierarchy, so_far: Progress, level: Array) -> Progress:
@@ -161,8 +176,10 @@ def _stage(hierarchy: Hierarchy, so_far: Progress, level: Array) -> Progress:
     proof, w = found.certificate, of_constraints(found.z_box, found.z)
     ray = padded(dot(proof.x, Z) * unit[:n], len(unit))
     basis = of_constraints(found.basis[:n], found.basis[n:]).astype(jnp.int32)
+    x = so_far.x + reduced.scale * dot(jnp.where(jnp.isnan(found.x), 0, found.x), Z)
     stepped = so_far._replace(
-        x=so_far.x + reduced.scale * dot(jnp.where(jnp.isnan(found.x), 0, found.x), Z),
+        x=x,
+        furthest=jnp.maximum(so_far.furthest, jnp.abs(x)),
         status=jnp.where(is_lost, INACCURATE, found.status),
         iterations=so_far.iterations + found.iterations,
         w=jnp.where(is_last & ~jnp.isnan(w), w / reduced.scale, 0),

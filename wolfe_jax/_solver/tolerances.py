@@ -81,6 +81,11 @@ class Tolerances(NamedTuple):
         return (10 if self.single else 100) * self.check
 
     @property
+    def feasibility(self) -> float:
+        """A level may leave violations of this share of its terms, as round-off."""
+        return self.check / (10 if self.single else 100)
+
+    @property
     def dependence(self) -> float:
         """A ranked row that others span to this share of its terms depends on them."""
         return 4e-6 if self.single else 1e-11
