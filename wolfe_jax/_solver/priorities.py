@@ -282,10 +282,21 @@ def _fixed(
     )
 
 
+def _with_fixed_multipliers(hierarchy: Hierarchy, end: Progress, gradient: Array) -> Array:
+    """They cancel the gradient. The table is an inverse, so they need a step of refinement."""
+    table, _, owners, free = end.coordinates
+
+    def corrected(w: Array, pulls: Array) -> Array:
+        return w.at[owners].add(jnp.where(free | (end.status != OPTIMAL), 0, -pulls))
+
+    w = corrected(end.w, dot(table, padded(gradient, len(end.w)) + end.w))
+    return corrected(w, dot(table[:, : len(gradient)], gradient + hierarchy.rows.forces(w)))
+
+
 def _concluded(hierarchy: Hierarchy, end: Progress) -> Answer:
     """With the multipliers of the fixed constraints, and checked on the caller's data."""
     problem, tol, n, unit = hierarchy.problem, hierarchy.tol, len(end.x), hierarchy.rows.unit
-    table, is_fixed = end.coordinates, end.coordinates.is_owner(~end.coordinates.free)
+    is_fixed = end.coordinates.is_owner(~end.coordinates.free)
     basis = jnp.where(is_fixed, jnp.where(end.binding > 0, AT_UPPER, AT_LOWER), end.basis)
     x = jnp.where(jnp.abs(basis) == 1, end.sides.input(basis), padded(end.x, len(basis)))[:n]
     is_reached = end.solved_levels >= hierarchy.levels
@@ -296,8 +307,7 @@ def _concluded(hierarchy: Hierarchy, end: Progress) -> Answer:
 
     factors = unit * reciprocal(matrices.unit)
     gradient = program.cost_and_gradient(x * factors[:n])[1] * factors[:n]
-    pulls = dot(table.table, padded(gradient, len(basis)) + end.w)
-    w = end.w.at[table.owners].add(jnp.where(table.free | (end.status != OPTIMAL), 0, -pulls))
+    w = _with_fixed_multipliers(hierarchy, end, gradient)
     point = Point(x=x * factors[:n], w=w * reciprocal(factors))
     report = check.verify(program, basis, point, tol._replace(cost_floor=tol.entry_floor))
 
