@@ -115,3 +115,13 @@ def test_a_rising_polynomial_breaks_its_limits_by_no_more_than_rounding_in_float
     assert s.ok.mean() > 0.9
     assert (violation <= np.maximum(4 * rounding, 1e-3))[s.ok].all()
     assert (abs(s.primal_residual - violation) <= 4 * rounding + 1e-6)[s.ok].all()
+
+
+@pytest.mark.parametrize("angle", [1e-12, 1e-11, 1e-10])
+def test_a_bounded_fit_of_two_nearly_parallel_rows_has_an_answer(rng, angle):
+    R = rng.standard_normal((BATCH, 2, 1)) * rng.uniform(0.2, 2, (BATCH, 1, 6))
+    R, target = R + angle * rng.standard_normal(R.shape), rng.standard_normal((BATCH, 2))
+    s = solve(dict(R=R, s=target, lb=-1, ub=1))
+    assert s.ok.all()
+    for i in range(8):
+        assert s.objective[i] < lsq_linear(R[i], target[i], (-1, 1), "bvls").cost + 1e-9

@@ -150,7 +150,7 @@ def test_units_ten_orders_apart_change_no_level(rng, rescaled):
     np.testing.assert_allclose(found[also], expected[also], rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.parametrize("bend", [0, 1e-12, 1e-8, 1e-4])
+@pytest.mark.parametrize("bend", [0, 1e-12, 1e-11, 1e-10, 1e-9, 1e-8, 1e-4])
 def test_the_tasks_of_a_nearly_straight_arm_have_an_answer(rng, bend):
     """Only the bounds are hard. The rows move the hand, turn it, and move the elbow."""
     count, joints = 128, 6

@@ -77,7 +77,9 @@ class LongForm : public Parametric {
       waived_[next.mover] = true;
       return Outcome::running;
     }
-    move(next, edge, curvature, curvature == 0 && blocked_at < across ? blocker : none);
+    const bool is_flat =
+        curvature == 0 || is_unseen(curvature * min(blocked_at, across), next, edge);
+    move(next, edge, is_flat ? 0 : curvature, is_flat && blocked_at < across ? blocker : none);
     return tableau.folded > 0 ? Outcome::out_of_slots : Outcome::running;
   }
 
@@ -112,6 +114,13 @@ class LongForm : public Parametric {
                                   double curvature) const {
     return is_exacting_fit() && is_active(tableau.basis[next.mover]) &&
            next.violation <= 2 * (curvature > 0 ? epsilon : tol_.eps) * edge.terms;
+  }
+
+  // Whether curvature changes a multiplier by mere round-off before the mover is stopped. A pivot
+  // on it would leave a nearly singular basis.
+  [[nodiscard]] bool is_unseen(double change, const Breakpoint& next, const Edge& edge) const {
+    return is_active(tableau.basis[next.mover]) &&
+           change <= min(round_off * edge.terms, next.violation / 2);
   }
 
   bool is_stale(double error) {

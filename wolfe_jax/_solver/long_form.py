@@ -29,7 +29,7 @@ from .program import Matrices, Point, Program
 from .refine import Response, respond
 from .segment import Breakpoint, Course, Segment, drift, next_breakpoint, segment_of
 from .tableau import Column, Exchange, Tableau, column_of, exchanged, sharing_slot
-from .tolerances import Tolerances
+from .tolerances import Tolerances, tolerances
 
 RUNNING, ARRIVED, PRIMAL_RAY, DUAL_RAY, STALE, OUT_OF_PIVOTS, OUT_OF_SLOTS = np.arange(
     7, dtype=np.int32
@@ -117,6 +117,11 @@ def turn(
         fresh_error=fresh_error,
         outcome=outcome,
     )
+    # Curvature may change a multiplier by mere round-off before the mover is stopped. A pivot on it
+    # would leave a nearly singular basis.
+    unseen = jnp.minimum(tolerances(t.dtype).noise * edge.violation_terms, event.violation / 2)
+    is_unseen = drops & (curvature * jnp.minimum(blocked_at, across) <= unseen)
+    curvature = jnp.where(is_unseen, 0, curvature)
     flips = (curvature == 0) & (across <= blocked_at)
     blocker = jnp.where((curvature == 0) & ~flips, blocker, NONE)
     moved = _moved(program.matrices, state, event, edge, curvature, blocker, flips)
