@@ -85,5 +85,9 @@ def test_an_equality_typed_as_two_rows_stays_one(rng):
 def test_no_lapack_call_is_given_a_batch(rng):
     """Two such calls at once can wait for each other's threads for ever."""
     problems, _ = planted(rng, *SHAPE)
-    program = smoothed.lower(problems, problems).as_text()
+
+    def solve(p):
+        return wolfe_jax.solve(**p, smoothing=WEIGHT, implementation="jax").x
+
+    program = jax.jit(lambda p: jax.jvp(solve, (p,), (p,))).lower(problems).as_text()
     assert set(re.findall(r'@lapack_.*num_batch_dims = "(\d+)"', program)) == {"0"}

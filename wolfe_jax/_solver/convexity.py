@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .masks import best, diagonal, largest, pick, rarely
+from .masks import best, diagonal, largest, pick, rarely, singly_on_cpu
 from .program import Matrices, Program, reciprocal
 from .tolerances import Tolerances, tolerances
 
@@ -70,4 +70,5 @@ def _plus_diagonal(P: Array, shift: Array) -> Array:
 
 def _is_definite(P: Array) -> Array:
     """The Cholesky factor of any other matrix is NaN."""
-    return (diagonal(lax.linalg.cholesky(P, symmetrize_input=False)) > 0).all()
+    factor = singly_on_cpu(lambda P: lax.linalg.cholesky(P, symmetrize_input=False), P)
+    return (diagonal(factor) > 0).all()

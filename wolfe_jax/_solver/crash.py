@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from . import convexity, scaling
-from .masks import diagonal, dot, indices, largest, pick, rarely
+from .masks import diagonal, dot, indices, largest, pick, rarely, singly_on_cpu
 from .problem import AT_LOWER, INACTIVE, Problem
 from .program import Matrices
 from .tableau import Tableau, with_slots
@@ -86,9 +86,13 @@ def all_active(matrices: Matrices) -> Crash:
 def _with_all_variables_freed(matrices: Matrices, tol: Tolerances) -> tuple[_Swept, Array]:
     """The result of n sweeps, and whether `P` is clearly definite, so that it may be used."""
     n, m, _ = matrices.sizes
-    factor = lax.linalg.cholesky(matrices.P, symmetrize_input=False)
-    right = jnp.concatenate([-np.eye(n, dtype=factor.dtype), matrices.Ct[:, :m]], 1)
-    W = lax.linalg.triangular_solve(factor, right, left_side=True, lower=True)
+
+    def divided_by_factor(P: Array, right: Array) -> Array:
+        factor = lax.linalg.cholesky(P, symmetrize_input=False)
+        return lax.linalg.triangular_solve(factor, right, left_side=True, lower=True)
+
+    right = jnp.concatenate([-np.eye(n, dtype=matrices.P.dtype), matrices.Ct[:, :m]], 1)
+    W = singly_on_cpu(divided_by_factor, matrices.P, right)
     inverse, swept = dot(W.T, W), indices(n + m) < n
     # These are one over the pivots that the variables would have if each were taken last.
     is_definite = (diagonal(inverse)[:n] < 0.1 / tol.least_curvature).all()

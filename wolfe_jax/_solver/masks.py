@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 
 Tree = TypeVar("Tree")
 
@@ -40,6 +40,16 @@ def rarely(condition: Array, work: Callable[[], Tree], otherwise: Tree) -> Tree:
     return lax.cond(
         anywhere(condition), lambda: choose(condition, work(), otherwise), lambda: otherwise
     )
+
+
+def singly_on_cpu(function: Callable[..., Tree], *arguments: Array) -> Tree:
+    """For any `function` that calls `lax.linalg`: a CPU applies it to one problem at a time.
+
+    jaxlib spreads a batch of LAPACK calls over XLA's threads, and waits for them on one. If as many
+    such batches run at once as there are threads, they wait for ever. On two cores a solve and its
+    derivative are enough.
+    """
+    return lax.platform_dependent(*arguments, cpu=sequential_vmap(function), default=function)
 
 
 def indices(length: int) -> Any:
