@@ -58,8 +58,8 @@ def by_qpax(arrays):
 CASES = (
     Case("solve", solve, (380, 22, 1.5), ("a100", "h100")),
     Case("solve", solve, (330, 16, 2.4), dtype=np.float64),
-    Case("gradient", gradient(), (900, 68, 5.3)),
-    Case("smoothing", gradient(smoothing=1e-2), (890, 48, 5.6)),
+    Case("gradient", gradient(), (770, 55, 3.9)),
+    Case("smoothing", gradient(smoothing=1e-2), (850, 44, 5.1)),
     Case("two_phase", lambda a: wolfe_jax.solve(**a, method="two_phase"), (2250, 185, 34)),
     Case("solve_path", lambda a: wolfe_jax.solve_path(**a, dq=a["q"][..., ::-1]), (3350, 225, 23)),
 )

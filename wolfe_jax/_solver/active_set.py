@@ -49,6 +49,7 @@ def find(arrays: Arrays, job: FindActiveSet) -> Array:
     values, allowed = matrices.values(x) * matrices.unit, tol.check * terms * matrices.unit
     basis = arrays.warm_start.astype(jnp.int32)
     roles, tight = _classified(problem, basis, values, allowed, arrays.w, job.implicit_only)
+    is_hard = tight.penalty == jnp.inf
 
     def with_implicit_equalities() -> Array:
         start = in_precision(coordinates.of_variables(matrices, tol), widest_float())
@@ -59,6 +60,9 @@ def find(arrays: Arrays, job: FindActiveSet) -> Array:
         first, second = (tight.in_basis, is_equality)[:: -1 if job.implicit_only else 1]
         urgency = strength * (1 + first / 32 + second / 64)
         counts = is_implicit if job.implicit_only else is_implicit | tight.in_basis
+        # Most searches find only constraints whose role is settled, and leave nothing to choose.
+        is_settled = is_equality if job.implicit_only else tight.in_basis & is_hard
+        counts &= (counts & ~is_settled).any()
         end = coordinates.fixed_in_turn(start, jnp.where(counts, urgency, 0), tol)
         is_independent = end.is_owner(~end.free)
         if job.implicit_only:
@@ -68,10 +72,10 @@ def find(arrays: Arrays, job: FindActiveSet) -> Array:
         role = tight.side * jnp.where(is_held, ACTIVE, jnp.where(is_independent, BEYOND, REDUNDANT))
         role = jnp.where(is_crossed & ~is_held, BEYOND_BOTH, role)
         # The basis vouches for its hard constraints, and a crossed row is beyond a side anyway.
-        keeps_role = jnp.where(tight.in_basis, tight.penalty == jnp.inf, is_crossed)
+        keeps_role = jnp.where(tight.in_basis, is_hard, is_crossed)
         return jnp.where(is_independent | (counts & ~keeps_role), role, roles).astype(roles.dtype)
 
-    is_vertex = (tight.in_basis & (tight.penalty == jnp.inf)).sum() >= len(x)
+    is_vertex = (tight.in_basis & is_hard).sum() >= len(x)
     is_spare = (tight.side != 0) & (~tight.in_basis | (tight.penalty == 0))
     needed = is_spare.any() & (job.implicit_only | ~is_vertex)
     return rarely(needed, with_implicit_equalities, roles).astype(jnp.int8)
