@@ -14,8 +14,9 @@ from jax import Array, lax
 from .._arrays import Arrays
 from .._jobs import ACTIVE, BEYOND, BEYOND_BOTH, REDUNDANT, FindActiveSet
 from . import coordinates
+from .convexity import is_definite
 from .coordinates import Coordinates
-from .masks import NONE, anywhere, best, dot, largest, pick, put, rarely
+from .masks import NONE, anywhere, best, dot, indices, largest, pick, put, rarely
 from .problem import (
     ABOVE,
     INACTIVE,
@@ -26,9 +27,9 @@ from .problem import (
     is_active,
     widest_float,
 )
-from .program import reciprocal
+from .program import Matrices, reciprocal
 from .scaling import scaled_by_diagonal
-from .tolerances import Tolerances, tolerances
+from .tolerances import CLEARLY_INDEPENDENT, Tolerances, tolerances
 
 
 class Tight(NamedTuple):
@@ -50,19 +51,22 @@ def find(arrays: Arrays, job: FindActiveSet) -> Array:
     basis = arrays.warm_start.astype(jnp.int32)
     roles, tight = _classified(problem, basis, values, allowed, arrays.w, job.implicit_only)
     is_hard = tight.penalty == jnp.inf
+    is_equality, is_crossed = problem.lower == problem.upper, problem.lower > problem.upper
+
+    def candidates(facing: Array) -> Array:
+        """The constraints that may be held, or none if the role of each is settled already."""
+        is_implicit = (tight.side != 0) & (facing == 0)
+        counts = is_implicit if job.implicit_only else is_implicit | tight.in_basis
+        is_settled = is_equality if job.implicit_only else tight.in_basis & is_hard
+        return counts & (counts & ~is_settled).any()
 
     def with_implicit_equalities() -> Array:
         start = in_precision(coordinates.of_variables(matrices, tol), widest_float())
-        is_implicit = (tight.side != 0) & (_facings(start, tight, tol) == 0)
-        is_equality, is_crossed = problem.lower == problem.upper, problem.lower > problem.upper
+        counts = candidates(_facings(start, tight, tol))
         # Of dependent constraints, the one that a change cannot overpower must be the one held.
         strength = jnp.clip(tight.penalty * matrices.unit, 1e-30, 1e30)
         first, second = (tight.in_basis, is_equality)[:: -1 if job.implicit_only else 1]
         urgency = strength * (1 + first / 32 + second / 64)
-        counts = is_implicit if job.implicit_only else is_implicit | tight.in_basis
-        # Most searches find only constraints whose role is settled, and leave nothing to choose.
-        is_settled = is_equality if job.implicit_only else tight.in_basis & is_hard
-        counts &= (counts & ~is_settled).any()
         end = coordinates.fixed_in_turn(start, jnp.where(counts, urgency, 0), tol)
         is_independent = end.is_owner(~end.free)
         if job.implicit_only:
@@ -78,7 +82,21 @@ def find(arrays: Arrays, job: FindActiveSet) -> Array:
     is_vertex = (tight.in_basis & is_hard).sum() >= len(x)
     is_spare = (tight.side != 0) & (~tight.in_basis | (tight.penalty == 0))
     needed = is_spare.any() & (job.implicit_only | ~is_vertex)
+    # In a large batch some constraint is tight by chance. If independent, each can still loosen.
+    is_regular = rarely(needed, lambda: _are_independent(matrices, tight.side != 0), needed)
+    needed &= ~is_regular | candidates(tight.facing).any()
     return rarely(needed, with_implicit_equalities, roles).astype(jnp.int8)
+
+
+def _are_independent(matrices: Matrices, among: Array) -> Array:
+    """Whether the normals of these constraints are independent by a wide margin."""
+    n, count = len(matrices.P), among.sum()
+    identity = jnp.eye(n, dtype=matrices.Ct.dtype)
+    normals = pick(jnp.concatenate([identity, matrices.Ct], 1), jnp.argsort(~among)[:n], 1)
+    normals /= jnp.linalg.norm(normals, axis=1, keepdims=True)
+    is_used = indices(n) < count
+    gram = jnp.where(is_used[:, None] & is_used, dot(normals, normals.T), identity)
+    return (count <= n) & is_definite(gram - CLEARLY_INDEPENDENT * identity)
 
 
 def _classified(

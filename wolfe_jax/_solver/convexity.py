@@ -19,7 +19,7 @@ def is_convex(matrices: Matrices, tol: Tolerances) -> Array:
     sizes = largest(P * reciprocal(unit)[:, None]) * reciprocal(unit)
     noise = tol.noise * largest(sizes)
     shift += jnp.where(sizes <= noise, n * noise * unit * unit, 0)
-    return _is_definite(_plus_diagonal(P, jnp.where(sizes > 0, shift, 1)))
+    return is_definite(_plus_diagonal(P, jnp.where(sizes > 0, shift, 1)))
 
 
 def least_shift(P: Array, wanted: Array, tol: Tolerances) -> Array:
@@ -29,7 +29,7 @@ def least_shift(P: Array, wanted: Array, tol: Tolerances) -> Array:
 
     def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
         share, _ = state
-        suffices = _is_definite(_plus_diagonal(P, jnp.where(own > 0, (share + harmless) * own, 1)))
+        suffices = is_definite(_plus_diagonal(P, jnp.where(own > 0, (share + harmless) * own, 1)))
         larger = jnp.maximum(2 * share, max(tol.eps / 16, harmless))
         return jnp.where(suffices, share, larger), ~suffices & (larger < tol.indefiniteness(n, n))
 
@@ -68,7 +68,7 @@ def _plus_diagonal(P: Array, shift: Array) -> Array:
     return P + jnp.where(np.eye(len(P), dtype=bool), shift, 0)
 
 
-def _is_definite(P: Array) -> Array:
+def is_definite(P: Array) -> Array:
     """The Cholesky factor of any other matrix is NaN."""
     factor = singly_on_cpu(lambda P: lax.linalg.cholesky(P, symmetrize_input=False), P)
     return (diagonal(factor) > 0).all()

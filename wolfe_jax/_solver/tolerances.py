@@ -13,6 +13,8 @@ CANCELLATION = 1e-4
 """Along a path, the share of the terms of a value that counts even if they cancel."""
 NEARLY_DEPENDENT = 1e-3
 """An equality at a smaller angle to the earlier ones is orthogonalised before any pivot."""
+CLEARLY_INDEPENDENT = 1e-3
+"""Unit normals whose Gram matrix has no smaller eigenvalue are independent in either precision."""
 
 
 class Tolerances(NamedTuple):
