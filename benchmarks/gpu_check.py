@@ -58,10 +58,10 @@ def by_qpax(arrays):
 CASES = (
     Case("solve", solve, (380, 22, 1.5), ("a100", "h100")),
     Case("solve", solve, (330, 16, 2.4), dtype=np.float64),
-    Case("gradient", gradient(), (770, 55, 3.9)),
-    Case("smoothing", gradient(smoothing=1e-2), (850, 44, 5.1)),
+    Case("gradient", gradient(), (770, 44, 2.8)),
+    Case("smoothing", gradient(smoothing=1e-2), (850, 35, 3.7)),
     Case("two_phase", lambda a: wolfe_jax.solve(**a, method="two_phase"), (2250, 185, 34)),
-    Case("solve_path", lambda a: wolfe_jax.solve_path(**a, dq=a["q"][..., ::-1]), (3350, 225, 23)),
+    Case("solve_path", lambda a: wolfe_jax.solve_path(**a, dq=a["q"][..., ::-1]), (3350, 225, 12)),
 )
 
 

@@ -71,9 +71,11 @@ inline Response respond(const Program& program, Tableau& tableau, Vector q, Vect
     const double size = response.doubt =
         correct(program, tableau, response.point, gradient, inputs, ws);
     if (number == 1) response.error = size;
+    if (number == 0) continue;
+    // At a vertex x may not move at all, and then only the multipliers give a scale.
+    const double scale = std::max(largest(x), std::sqrt(epsilon) * largest(w));
     // Each correction shrinks the error by about as much as the one before did.
-    if (number > 0 && !(size < before / 2 && size * size > epsilon / 16 * before * largest(x)))
-      break;
+    if (!(size < before / 2 && size * size > epsilon / 16 * before * scale)) break;
   }
   response.outputs = values_at(program, response.point, ws);
   for (int c = 0; c < w.size; ++c) {

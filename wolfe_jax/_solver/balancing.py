@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .masks import diagonal, dot, largest
+from .masks import diagonal, largest
 from .program import Program, reciprocal
 from .scaling import column_sizes, power_of_two, row_units
 
@@ -18,8 +18,8 @@ _COMPLIANCE_RANGE = 2.0**20  # how far the stiffest row may be scaled below one
 class Logarithms(NamedTuple):
     """The binary logarithms of the non-zero entries of an array, rounded down."""
 
-    present: Array  # one for a non-zero entry
-    logs: Array  # zero for the others
+    present: Array  # the non-zero entries
+    logs: Array  # zero for the others; float32 is ample for an exponent
 
     def mean(self, shifts: Array | float = 0) -> Array:
         total, count = jnp.stack([self.present * (self.logs + shifts), self.present]).sum(1)
@@ -61,11 +61,14 @@ def _geometric_units(program: Program) -> Array:
     def improve(_: Array, shifts: Array) -> Array:
         of_cost = cost.present * (cost.logs - cost.mean(shifts[:n]))
         of_sides = sides.present * (sides.logs - sides.mean(-shifts))
-        rows = (row_logs + dot(shifts[:n], C.present) + of_sides[n:]) / row_counts
-        columns = dot(C.present, rows) + of_sides[:n] - of_cost - column_logs - 2 * P.logs
+        of_columns = jnp.where(C.present, shifts[:n, None], 0).sum(0)
+        rows = (row_logs + of_columns + of_sides[n:]) / row_counts
+        of_rows = jnp.where(C.present, rows, 0).sum(1)
+        columns = of_rows + of_sides[:n] - of_cost - column_logs - 2 * P.logs
         return jnp.concatenate([columns / column_counts, rows])
 
-    return _two_to(lax.fori_loop(0, _GEOMETRIC_ROUNDS, improve, jnp.zeros_like(sides.logs)))
+    shifts = lax.fori_loop(0, _GEOMETRIC_ROUNDS, improve, jnp.zeros_like(sides.logs))
+    return _two_to(shifts.astype(program.q.dtype))
 
 
 def _common_unit(program: Program, units: Array, geometric: Array) -> Array:
@@ -75,7 +78,8 @@ def _common_unit(program: Program, units: Array, geometric: Array) -> Array:
     """
     matrices, constraints, n = program.matrices, program.constraints, len(program.q)
     sides = _logarithms(constraints.side_sizes * reciprocal(units))
-    common = _two_to((sides.mean() - _logarithms(program.q * units[:n]).mean()) / 2)
+    gap = sides.mean() - _logarithms(program.q * units[:n]).mean()
+    common = _two_to(gap.astype(units.dtype) / 2)
     if matrices.compliance is None:
         return common
     has_side = (constraints.lower > -jnp.inf) | (constraints.upper < jnp.inf)
@@ -89,8 +93,8 @@ def _common_unit(program: Program, units: Array, geometric: Array) -> Array:
 def _logarithms(X: Array) -> Logarithms:
     info = np.finfo(X.dtype)
     bits = lax.bitcast_convert_type(jnp.abs(X), np.dtype(f"int{info.bits}"))
-    exponents = ((bits >> info.nmant) - (info.maxexp - 1)).astype(X.dtype)
-    return Logarithms(present=(X != 0).astype(X.dtype), logs=jnp.where(X != 0, exponents, 0))
+    exponents = ((bits >> info.nmant) - (info.maxexp - 1)).astype(np.float32)
+    return Logarithms(present=X != 0, logs=jnp.where(X != 0, exponents, 0))
 
 
 def _two_to(exponent: Array) -> Array:

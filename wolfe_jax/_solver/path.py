@@ -6,7 +6,6 @@ followed again from the start with the next tactic.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -17,7 +16,7 @@ from . import certificates, check, convexity, fallback, long_form, tactics
 from .answer import INACCURATE, INVALID_INPUT, MAX_ITER, OPTIMAL, UNBOUNDED, UNSOLVED
 from .balancing import balanced_units
 from .long_form import ARRIVED, OUT_OF_PIVOTS, OUT_OF_SLOTS, PRIMAL_RAY, RUNNING, STALE
-from .masks import NONE, choose, indices, largest, pick, put
+from .masks import NONE, choose, indices, largest, put, rarely
 from .problem import from_arrays, in_precision, widest_float
 from .program import Point, Program, reciprocal
 from .rebuild import rebuild
@@ -41,10 +40,11 @@ class Task(NamedTuple):
 class Trace(NamedTuple):
     """The breakpoints so far, in the caller's units."""
 
-    t: Array  # (breakpoints,)
-    x: Array  # (breakpoints, n)
+    t: Array  # (breakpoints,), in the caller's precision
+    x: Array  # (breakpoints, n), likewise
     length: Array
-    w: Array  # at the last breakpoint
+    reach: Array  # the last breakpoint, or -1
+    last: Point  # there
     slope: Array  # of the last segment recorded, scaled
     status: Array
 
@@ -75,16 +75,16 @@ def follow(arrays: Arrays, start: Solution, job: FollowPath) -> Path:
         most_pivots=job.most_pivots(arrays),
         tol=tol,
     )
-    t, x = jnp.zeros(job.breakpoints, dtype), jnp.zeros((job.breakpoints, len(dq)), dtype)
     first = Progress(
         basis=start.basis.astype(jnp.int32),
         t=jnp.zeros((), dtype),
         pivots=jnp.int32(0),
         trace=Trace(
-            t=t,
-            x=x,
+            t=jnp.zeros(job.breakpoints, tol.dtype),
+            x=jnp.zeros((job.breakpoints, len(dq)), tol.dtype),
             length=jnp.int32(0),
-            w=jnp.zeros_like(problem.lower),
+            reach=jnp.full((), -1, dtype),
+            last=program.origin(),
             slope=jnp.zeros_like(dq),
             status=status,
         ),
@@ -97,7 +97,7 @@ def follow(arrays: Arrays, start: Solution, job: FollowPath) -> Path:
         # There are many more pivots than breakpoints, so to run out of them is to cycle.
         is_cycling = (now.trace.status == MAX_ITER) & (now.pivots >= task.most_pivots)
         failed = (now.trace.status == INACCURATE) | is_cycling
-        is_shorter = failed & (_reach(now.trace) < _reach(longest))
+        is_shorter = failed & (now.trace.reach < longest.reach)
         longest = choose((now.trace.status == UNSOLVED) | is_shorter, longest, now.trace)
         retries = failed & (failures + 1 < len(FOR_PATHS))
         return choose(retries, first, now), failures + failed, longest
@@ -105,7 +105,7 @@ def follow(arrays: Arrays, start: Solution, job: FollowPath) -> Path:
     _, _, longest = lax.while_loop(
         lambda state: state[0].trace.status == UNSOLVED, go_on, (first, jnp.int32(0), first.trace)
     )
-    return in_precision(_as_path(longest), tol.dtype)
+    return _as_path(longest)
 
 
 def _stretch(task: Task, last: Progress, tactic: Tactic) -> Progress:
@@ -143,15 +143,11 @@ def _stretch(task: Task, last: Progress, tactic: Tactic) -> Progress:
     )
 
 
-def _reach(trace: Trace) -> Array:
-    return jnp.where(trace.length > 0, pick(trace.t, trace.length - 1), -1)
-
-
 def _as_path(trace: Trace) -> Path:
     """The last breakpoint fills the unused places, and a path without any is all NaN."""
-    used, last = indices(len(trace.t)) < trace.length, trace.length - 1
-    t = jnp.where(used, trace.t, pick(trace.t, last))
-    x = jnp.where(used[:, None], trace.x, pick(trace.x, last))
+    used, dtype = indices(len(trace.t)) < trace.length, trace.t.dtype
+    t = jnp.where(used, trace.t, trace.reach.astype(dtype))
+    x = jnp.where(used[:, None], trace.x, trace.last.x.astype(dtype))
     t, x = (jnp.where(trace.length > 0, X, jnp.nan) for X in (t, x))
     return Path(t=t, x=x, count=trace.length, status=trace.status)
 
@@ -165,27 +161,26 @@ def _recorded(
     tol: Tolerances,
 ) -> Trace:
     """With the segment that a turn has just crossed, if both of its ends are optimal."""
+    length, units = after.t - before.t, program.matrices.unit
+    unit = units[: len(program.q)]
 
-    def verify(t: Array, point: Point) -> check.Report:
+    def verify(t: Array, point: Point) -> tuple[Point, Array]:
         # The terms of the cost may cancel, so they are measured apart.
         cost_terms = jnp.abs(program.q) + t * jnp.abs(course.dq)
         moved = program._replace(q=program.q + t * course.dq)
-        return check.verify(moved, before.tableau.basis, point, tol, cost_terms)
+        report = check.verify(moved, before.tableau.basis, point, tol, cost_terms)
+        is_in_range = largest(report.point.x * unit) <= jnp.finfo(tol.dtype).max
+        return report.point, report.optimal & is_in_range
 
     def at(t: Array) -> Point:
         return Point(*(a + t * b for a, b in zip(after.base, after.slope, strict=True)))
 
+    (start, starts_well), (end, ends_well) = (verify(t, at(t)) for t in (before.t, after.t))
     # Where curvature is slight, the end of the segment before is the more accurate start.
-    length, units = after.t - before.t, program.matrices.unit
-    unit = units[: len(program.q)]
-    last = Point(x=pick(trace.x, trace.length - 1) * reciprocal(unit), w=trace.w * units)
-    points = jax.tree.map(lambda *v: jnp.stack(v), at(before.t), last, at(after.t))
-    reports = jax.vmap(verify)(jnp.stack([before.t, before.t, after.t]), points)
-    x, passes = reports.point.x, reports.optimal
-    passes &= largest(x * unit, 1) <= jnp.finfo(tol.dtype).max
-    borrows = ~passes[0] & passes[1] & (trace.length > 0)
-    x_before, x_after = jnp.where(borrows, x[1], x[0]), x[2]
-    is_sound = (passes[0] | borrows) & passes[2]
+    last = Point(x=trace.last.x * reciprocal(unit), w=trace.last.w * units)
+    borrows = ~starts_well & (trace.length > 0)
+    start, starts_well = rarely(borrows, lambda: verify(before.t, last), (start, starts_well))
+    x_before, x_after, is_sound = start.x, end.x, starts_well & ends_well
     arrived = after.outcome == ARRIVED
     is_stale = (after.outcome == STALE) | (after.outcome == OUT_OF_SLOTS)
     has_length = length > tol.check * tol.entry_floor * after.t
@@ -206,20 +201,29 @@ def _recorded(
     at_end = jnp.where(writes, count - 1, NONE)
 
     at_t_max = program._replace(q=program.q + course.end * course.dq)
-    descends = certificates.proves_unbounded(at_t_max, after.ray.x, tol)
+    is_ray = after.outcome == PRIMAL_RAY
+    descends = rarely(
+        is_ray, lambda: certificates.proves_unbounded(at_t_max, after.ray.x, tol), is_ray
+    )
     status = jnp.where((after.outcome == RUNNING) | is_stale, UNSOLVED, INACCURATE)
     for condition, result in (
         (arrived, OPTIMAL),
-        ((after.outcome == PRIMAL_RAY) & descends, UNBOUNDED),
+        (descends, UNBOUNDED),
         ((after.outcome == OUT_OF_PIVOTS) | (counts & ~fits), MAX_ITER),
         (counts & ~is_sound, INACCURATE),
     ):
         status = jnp.where(condition, result, status)
+
+    def with_ends(X: Array, start: Array, end: Array) -> Array:
+        return put(put(X, at_start, start.astype(X.dtype)), at_end, end.astype(X.dtype))
+
+    reached = Point(x=x_after * unit, w=end.w * reciprocal(units))
     return Trace(
-        t=put(put(trace.t, at_start, jnp.where(trace.length > 0, before.t, 0)), at_end, after.t),
-        x=put(put(trace.x, at_start, x_before * unit), at_end, x_after * unit),
+        t=with_ends(trace.t, jnp.where(trace.length > 0, before.t, 0), after.t),
+        x=with_ends(trace.x, x_before * unit, reached.x),
         length=jnp.where(writes, count, trace.length),
-        w=jnp.where(writes, reports.point.w[2] * reciprocal(units), trace.w),
+        reach=jnp.where(writes, after.t, trace.reach),
+        last=choose(writes, reached, trace.last),
         slope=jnp.where(writes & has_length, after.slope.x, trace.slope),
         status=status,
     )

@@ -39,22 +39,28 @@ def respond(matrices: Matrices, tableau: Tableau, q: Array, inputs: Array) -> Re
         point, size = _corrected(tableau, last.point, gradient, inputs, last.values)
         # Each correction shrinks the error by about as much as the one before did.
         gains = size < last.correction / 2
-        gains &= size * size > eps / 16 * last.correction * largest(point.x)
+        # At a vertex x may not move at all, and then only the multipliers give a scale.
+        scale = jnp.maximum(largest(point.x), eps**0.5 * largest(point.w))
+        gains &= size * size > eps / 16 * last.correction * scale
         return _Progress(
             point=point,
             values=matrices.values(*point),
             error=jnp.where(last.number == 1, size, last.error),
             correction=size,
             number=last.number + 1,
-            converging=(last.number == 0) | (gains & (last.number + 1 < _MOST_CORRECTIONS)),
+            converging=gains & (last.number + 1 < _MOST_CORRECTIONS),
         )
 
+    # The tableau's own answer is the correction of x = 0.
+    origin = Point(x=jnp.zeros_like(q), w=jnp.where(active, 0, inputs))
+    gradient = q + matrices.forces(origin.w)
+    point, size = _corrected(tableau, origin, gradient, inputs, jnp.zeros_like(inputs))
     start = _Progress(
-        point=Point(x=jnp.zeros_like(q), w=jnp.where(active, 0, inputs)),
-        values=jnp.zeros_like(inputs),
+        point=point,
+        values=matrices.values(*point),
         error=jnp.zeros((), q.dtype),
-        correction=jnp.zeros((), q.dtype),
-        number=jnp.int32(0),
+        correction=size,
+        number=jnp.int32(1),
         converging=jnp.bool(True),
     )
     end = lax.while_loop(lambda last: last.converging, correct, start)

@@ -113,38 +113,33 @@ def column_at(tableau: Tableau, position: Array) -> Column:
     return Column(tableau.member(position), position, entries, curvature=pick(entries, position))
 
 
-def column_of_inactive(tableau: Tableau, matrices: Matrices, constraint: Array) -> Column:
-    """The column of a constraint that is in no slot.
+def column_of(
+    tableau: Tableau, matrices: Matrices, constraint: Array, slot: Array | None = None
+) -> Column:
+    """The column of any constraint, in one pass over the tableau.
 
-    A row of `G` acts as a force on the variables, so its column is a combination of theirs. Its
-    position is an empty slot, or NONE if none is left.
+    A row of `G` that is in no slot acts as a force on the variables, so its column is a combination
+    of theirs. Its position is an empty slot, or NONE if none is left.
     """
     if not matrices.sizes[2]:
         return column_at(tableau, constraint)
-    is_row, active = constraint >= matrices.first_slot, tableau.active
+    slot = tableau.slot_of(constraint) if slot is None else slot
+    position = jnp.where(constraint < matrices.first_slot, constraint, slot)
+    is_outside, active = (constraint >= matrices.first_slot) & (slot == NONE), tableau.active
     row = padded(matrices.row(constraint), tableau.size)
-    own = (indices(tableau.size) == constraint).astype(row.dtype)
-    weights = jnp.where(is_row, jnp.where(active, 0, row), own)
-    entries = dot(weights, tableau.columns) + jnp.where(is_row & active, row, 0)
+    own = (indices(tableau.size) == position).astype(row.dtype)
+    weights = jnp.where(is_outside, jnp.where(active, 0, row), own)
+    entries = dot(weights, tableau.columns) + jnp.where(is_outside & active, row, 0)
     curvature = (weights * entries).sum()
     if matrices.compliance is not None:
-        curvature += pick(matrices.compliance, constraint)
-    position = jnp.where(is_row, tableau.empty_slot(), constraint)
+        curvature += jnp.where(slot == NONE, pick(matrices.compliance, constraint), 0)
+    position = jnp.where(is_outside, tableau.empty_slot(), position)
     return Column(constraint, position, entries, curvature)
 
 
-def column_of(tableau: Tableau, matrices: Matrices, constraint: Array) -> Column:
-    """The column of any constraint."""
-    if not matrices.sizes[2]:
-        return column_at(tableau, constraint)
-    slot = tableau.slot_of(constraint)
-    stored, formed = column_at(tableau, slot), column_of_inactive(tableau, matrices, constraint)
-    return Column(
-        constraint=constraint,
-        position=jnp.where(slot != NONE, slot, formed.position),
-        entries=jnp.where(slot != NONE, stored.entries, formed.entries),
-        curvature=jnp.where(slot != NONE, stored.curvature, formed.curvature),
-    )
+def column_of_inactive(tableau: Tableau, matrices: Matrices, constraint: Array) -> Column:
+    """The same for a constraint that is known to be in no slot."""
+    return column_of(tableau, matrices, constraint, jnp.asarray(NONE))
 
 
 def sharing_slot(tableau: Tableau, added: Column, dropped: Column) -> Column:
