@@ -89,8 +89,8 @@ cross: $(VENV)/with-build
 
 # Compiles for NVIDIA's GPUs without one, under both Pythons' latest JAX.
 gpu-check: $(VENV)/gpu/ready $(VENV)/gpu-newest/ready
-	$(VENV)/gpu/bin/python -m benchmarks.gpu_check
-	$(VENV)/gpu-newest/bin/python -m benchmarks.gpu_check --only solve
+	$(VENV)/gpu/bin/python -m benchmarks.gpu.budgets
+	$(VENV)/gpu-newest/bin/python -m benchmarks.gpu.budgets --only solve
 
 gpu-test:
 	@nvidia-smi -L || { echo "make gpu-test needs an NVIDIA GPU and its driver" >&2; exit 1; }

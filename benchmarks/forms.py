@@ -7,10 +7,11 @@ import numpy as np
 import scipy.optimize
 
 import wolfe_jax
+from testbed import families
+from testbed.problems import ranked, with_slacks
+from testbed.verify import times
 
-from . import families, peers, timing
-from .problems import ranked, with_slacks
-from .verify import times
+from . import peers, timing
 
 
 def accuracy():

@@ -13,9 +13,8 @@ import jax
 import numpy as np
 
 import wolfe_jax
+from testbed.verify import is_proved
 from wolfe_jax import Status
-
-from .verify import is_proved
 
 ENDINGS = ".mps", ".qps", ".npz"
 CLAIMS = Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED

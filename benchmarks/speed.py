@@ -9,7 +9,8 @@ import time
 import matplotlib.pyplot as plt
 import numpy as np
 
-from . import gpu, peers, timing
+from . import peers, timing
+from .gpu import __main__ as gpu
 from .workloads import WORKLOADS, make
 
 SOLVERS = "native", "jax", "DAQP", "DAQP's C clock", "Moreau", "ElastiQP", "qpax"

@@ -11,11 +11,10 @@ import jax
 import numpy as np
 
 import wolfe_jax
+from testbed import problems as families
+from testbed import stress_forms
+from testbed.verify import gave_up, is_proved, times
 from wolfe_jax import Status, reference
-
-from . import problems as families
-from . import stress_forms
-from .verify import gave_up, is_proved, times
 
 SHAPES = (5, 2, 8), (16, 4, 24)
 

@@ -9,8 +9,7 @@ import jax
 import numpy as np
 
 import wolfe_jax
-
-from .verify import gave_up, is_proved
+from testbed.verify import gave_up, is_proved
 
 _MOST_SECONDS = 300
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.problems import small_integers
+from testbed.problems import small_integers
 
 FORMS = (
     "plain",

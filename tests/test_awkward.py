@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog, lsq_linear
 
-from benchmarks import families
-from benchmarks.problems import planted
-from benchmarks.verify import is_proved, times
+from testbed import families
+from testbed.problems import planted
+from testbed.verify import is_proved, times
 from wolfe_jax import Status, reference
 
 from .helpers import BATCH, SHAPE, as_batch, by_reference, cast, one, padded, solve

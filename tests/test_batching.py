@@ -9,8 +9,8 @@ import pytest
 from jax.sharding import AxisType
 
 import wolfe_jax
-from benchmarks.problems import planted, small_integers
-from benchmarks.verify import is_proved
+from testbed.problems import planted, small_integers
+from testbed.verify import is_proved
 
 from .helpers import SHAPE, by_reference, one, solve
 

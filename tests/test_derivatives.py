@@ -8,8 +8,8 @@ import pytest
 from jax import lax
 
 import wolfe_jax
-from benchmarks import families
-from benchmarks.problems import planted, small_integers
+from testbed import families
+from testbed.problems import planted, small_integers
 
 from .helpers import BATCH, SHAPE, K, by_reference, cast
 

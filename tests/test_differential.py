@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from benchmarks.problems import planted
+from testbed.problems import planted
 from wolfe_jax import Status
 
 from .forms import FORMS, degenerate

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 
-from benchmarks.verify import gave_up, is_proved
+from testbed.verify import gave_up, is_proved
 from wolfe_jax import Problem, Status, reference
 
 from .helpers import as_batch, padded, solve

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import wolfe_jax
-from benchmarks.problems import planted
+from testbed.problems import planted
 from wolfe_jax import Status
 
 from .forms import degenerate

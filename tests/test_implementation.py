@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import wolfe_jax
-from benchmarks.problems import planted
+from testbed.problems import planted
 from wolfe_jax import cli
 from wolfe_jax.cvxpy import WolfeSolver
 

@@ -7,7 +7,7 @@ import pytest
 import qpsolvers
 
 import wolfe_jax
-from benchmarks.problems import planted
+from testbed.problems import planted
 from wolfe_jax import reference
 from wolfe_jax.cvxpy import WolfeSolver
 

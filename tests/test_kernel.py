@@ -10,8 +10,8 @@ import pytest
 from jax import lax
 
 import wolfe_jax
-from benchmarks.problems import planted
-from benchmarks.verify import is_proved
+from testbed.problems import planted
+from testbed.verify import is_proved
 
 from . import helpers
 from .forms import FORMS, degenerate

@@ -7,8 +7,8 @@ import pytest
 from scipy.optimize import lsq_linear, nnls
 
 import wolfe_jax
-from benchmarks import families, stress_forms
-from benchmarks.verify import times
+from testbed import families, stress_forms
+from testbed.verify import times
 from wolfe_jax import Status, reference
 
 from .helpers import BATCH, assert_derivatives_match, cast, one, solve

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from benchmarks.problems import planted, small_integers
-from benchmarks.verify import times
+from testbed.problems import planted, small_integers
+from testbed.verify import times
 from wolfe_jax import Status
 
 from .helpers import BATCH, SHAPE, K, N, by_reference, solve

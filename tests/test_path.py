@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import wolfe_jax
-from benchmarks.problems import planted, small_integers
-from benchmarks.verify import times
+from testbed.problems import planted, small_integers
+from testbed.verify import times
 from wolfe_jax import Status
 
 from .helpers import BATCH, SHAPE, N, as_batch, by_reference, cast, padded, solve

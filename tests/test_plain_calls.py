@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import wolfe_jax
-from benchmarks.problems import planted, small_integers
+from testbed.problems import planted, small_integers
 
 from .helpers import SHAPE, assert_same_bits, run_python, solve
 

@@ -6,8 +6,8 @@ import pytest
 from scipy.optimize import lsq_linear
 
 import wolfe_jax
-from benchmarks import stress_forms
-from benchmarks.problems import planted, ranked
+from testbed import stress_forms
+from testbed.problems import planted, ranked
 from wolfe_jax import Status, reference
 
 from .helpers import BATCH, SHAPE, K, assert_derivatives_match, by_reference, cast, solve

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import wolfe_jax
-from benchmarks.problems import planted, small_integers
-from benchmarks.verify import times
+from testbed.problems import planted, small_integers
+from testbed.verify import times
 from wolfe_jax import Status, reference
 
 from .helpers import (

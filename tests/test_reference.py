@@ -7,8 +7,8 @@ import pytest
 import qpsolvers
 from scipy.optimize import linprog
 
-from benchmarks.problems import planted, ranked, small_integers
-from benchmarks.verify import is_proved
+from testbed.problems import planted, ranked, small_integers
+from testbed.verify import is_proved
 from wolfe_jax import Status, reference
 
 from .helpers import SHAPE, by_reference, one

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import wolfe_jax
-from benchmarks.problems import planted, small_integers
+from testbed.problems import planted, small_integers
 
 from .helpers import BATCH, SHAPE, K, N, by_reference, one
 

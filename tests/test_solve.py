@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import wolfe_jax
-from benchmarks.problems import in_other_units, planted, small_integers
-from benchmarks.verify import is_proved, optimality_error, proves_infeasible, times
+from testbed.problems import in_other_units, planted, small_integers
+from testbed.verify import is_proved, optimality_error, proves_infeasible, times
 from wolfe_jax import Status, reference
 
 from .helpers import BATCH, SHAPE, K, M, N, as_batch, by_reference, cast, one, padded, solve

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import wolfe_jax
-from benchmarks.paper import EXAMPLE, examples
-from benchmarks.problems import in_other_units, planted, small_integers
-from benchmarks.verify import gave_up, is_proved
+from testbed.paper import EXAMPLE, examples
+from testbed.problems import in_other_units, planted, small_integers
+from testbed.verify import gave_up, is_proved
 from wolfe_jax import Status, reference
 
 from .helpers import SHAPE, N, by_reference, solve

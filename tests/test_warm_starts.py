@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import wolfe_jax
-from benchmarks.problems import planted, small_integers
-from benchmarks.verify import is_proved, times
+from testbed.problems import planted, small_integers
+from testbed.verify import is_proved, times
 
 from .helpers import BATCH, SHAPE, K, M, N, cast, solve
 

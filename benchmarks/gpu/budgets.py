@@ -22,8 +22,8 @@ from wolfe_jax._arrays import Arrays  # noqa: E402
 from wolfe_jax._batching import tiles  # noqa: E402
 from wolfe_jax._jobs import Solve  # noqa: E402
 
-from . import gpu_counting  # noqa: E402
-from .workloads import RANK, make  # noqa: E402
+from ..workloads import RANK, make  # noqa: E402
+from . import counting  # noqa: E402
 
 BATCH, SAMPLE = 4096, 256
 COUNTS = "launches", "syncs", "GB"
@@ -71,11 +71,11 @@ def holds(case, workload, sample, judged):
     with jax.enable_x64(case.dtype == np.float64):
         # The fallback takes as many tiles in the sample as in the batch.
         with mock.patch.object(tiles, "LEAST_FALLBACK_TILE", 1):
-            ((turns, _),) = gpu_counting.turns_of(case.function, [few])
-        compiled = [gpu_counting.compiled_for(d, case.function, arrays) for d in case.devices]
+            ((turns, _),) = counting.turns_of(case.function, [few])
+        compiled = [counting.compiled_for(d, case.function, arrays) for d in case.devices]
     within = True
     for device, code in zip(case.devices, compiled, strict=True):
-        counts = [gpu_counting.tally(code, turns)[name] for name in COUNTS]
+        counts = [counting.tally(code, turns)[name] for name in COUNTS]
         scratch = code.memory_analysis().temp_size_in_bytes
         over = judged and any(np.greater(counts, case.budget))
         over |= case.function is solve and scratch > _expected_scratch(arrays)

@@ -13,8 +13,8 @@ import numpy as np
 
 import wolfe_jax
 
-from . import peers, timing
-from .workloads import RANK, WORKLOADS, make
+from .. import peers, timing
+from ..workloads import RANK, WORKLOADS, make
 
 BATCHES = 1_000, 30_000, 1_000_000
 HEADER = (

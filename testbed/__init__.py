@@ -1,0 +1,1 @@
+"""Seeded problems, and NumPy's verdict on answers, shared by the tests and the benchmarks."""
