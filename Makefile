@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 WORKERS ?= 2
 PYTEST := -m pytest -n $(WORKERS) --dist loadfile
-CPP := $(wildcard wolfe_jax/_native/*.cc wolfe_jax/_native/*.h)
+CPP := $(wildcard $(addprefix wolfe_jax/_native/,*.h */*.h */*.cc))
 KERNEL := build/kernel-is-current
 tests = $(1:%=tests/test_%.py)
 
@@ -104,7 +104,7 @@ lint: $(VENV)/with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(CPP)
-	$(BIN)/clang-tidy --quiet $(filter %.cc,$(CPP)) -- -std=c++20 \
+	$(BIN)/clang-tidy --quiet $(filter %.cc,$(CPP)) -- -std=c++20 -I wolfe_jax/_native \
 		-isystem "$$($(BIN)/python -c "import build_kernel; print(build_kernel.checkout_headers())")"
 
 # To read the site: python3 -m http.server --directory site

@@ -9,7 +9,6 @@ import hashlib
 import importlib.util
 import os
 import platform
-import re
 import shlex
 import subprocess
 import sys
@@ -132,10 +131,12 @@ def compile_objects(
     folder.mkdir(parents=True, exist_ok=True)
 
     def compile_kernel(name: str) -> Path:
-        return _compile([*compiler, *INSTRUCTION_SETS[name]], "kernel.cc", folder / f"{name}.o")
+        return _compile([*compiler, *INSTRUCTION_SETS[name]], "ffi/kernel.cc", folder / f"{name}.o")
 
     with ThreadPoolExecutor(4) as pool:
-        handlers = pool.submit(_compile, compiler, "handlers.cc", folder / "handlers.o", headers)
+        handlers = pool.submit(
+            _compile, compiler, "ffi/handlers.cc", folder / "handlers.o", headers
+        )
         kernels = dict(zip(names, pool.map(compile_kernel, names), strict=True))
         return Objects(handlers.result(), kernels)
 
@@ -157,29 +158,19 @@ def link(toolchain: Toolchain, objects: Objects, into: Path) -> None:
 
 
 def _compile(compiler: list[str], source: str, result: Path, headers: Path | None = None) -> Path:
-    inputs = _with_includes(SOURCES / source)
-    if headers is not None:
-        inputs += sorted((headers / "xla" / "ffi" / "api").glob("*.h"))
-    digest = hashlib.sha256(b"\0".join([repr(compiler).encode(), *map(Path.read_bytes, inputs)]))
+    """Unless `result` was made by the same command from the same preprocessed source."""
+    search = [] if headers is None else ["-isystem", headers]
+    command = [*compiler, "-I", SOURCES, *search, SOURCES / source]
+    digest = hashlib.sha256((repr(command) + _run([*command, "-E"])).encode()).hexdigest()
     stamp = result.with_suffix(".sha256")
-    if not (result.exists() and stamp.exists() and stamp.read_text() == digest.hexdigest()):
+    if not (result.exists() and stamp.exists() and stamp.read_text() == digest):
         stamp.unlink(missing_ok=True)
-        search = [] if headers is None else ["-isystem", headers]
-        _run([*compiler, *search, "-c", SOURCES / source, "-o", result])
-        stamp.write_text(digest.hexdigest())
+        _run([*command, "-c", "-o", result])
+        stamp.write_text(digest)
     return result
 
 
-def _with_includes(source: Path) -> list[Path]:
-    files = [source]
-    for file in files:
-        for name in re.findall(r'^#include "(.+)"', file.read_text("utf-8"), re.MULTILINE):
-            if (SOURCES / name).exists() and SOURCES / name not in files:
-                files.append(SOURCES / name)
-    return files
-
-
-def _run(command: Sequence[str | Path]) -> None:
+def _run(command: Sequence[str | Path]) -> str:
     words = [str(word) for word in command]
     try:
         done = subprocess.run(words, capture_output=True, text=True, errors="replace")
@@ -189,6 +180,7 @@ def _run(command: Sequence[str | Path]) -> None:
         raise BuildError(f"{shlex.join(words)}\n{done.stdout}{done.stderr}")
     if "-c" in words:
         sys.stderr.write(done.stderr)
+    return done.stdout
 
 
 def main() -> None:

@@ -14,8 +14,8 @@ from jax import Array, lax
 from .._arrays import Arrays, rank
 from .._jobs import FollowPath, Job, Solve
 from .._solution import Path, Solution
-from .._solver import path
-from .._solver.masks import pick
+from .._solver.forms import path
+from .._solver.model.masks import pick
 from . import stages, tiles
 
 

@@ -9,8 +9,10 @@ from jax import Array
 
 from .._arrays import Arrays
 from .._jobs import FindActiveSet, Job, Solve, SolveAtBasis, SolveByLevels
-from .._solver import active_set, linear_solve, priorities, solve
-from .._solver.answer import UNSOLVED
+from .._solver import solve
+from .._solver.derivative import active_constraints, kkt
+from .._solver.forms import priorities
+from .._solver.model.answer import UNSOLVED
 
 
 class Stages(NamedTuple):
@@ -27,9 +29,9 @@ def of(job: Job, pivots_per_test: int = 1) -> Stages:
         return _of_solve(job, pivots_per_test)
     if isinstance(job, SolveAtBasis):
         return Stages(
-            set_up=functools.partial(linear_solve.set_up, job=job),
-            first=functools.partial(linear_solve.quickly, job=job),
-            fallback=lambda arrays, _: linear_solve.carefully(arrays, job),
+            set_up=functools.partial(kkt.set_up, job=job),
+            first=functools.partial(kkt.quickly, job=job),
+            fallback=lambda arrays, _: kkt.carefully(arrays, job),
         )
     if isinstance(job, SolveByLevels):
         return Stages(
@@ -40,7 +42,7 @@ def of(job: Job, pivots_per_test: int = 1) -> Stages:
             ),
         )
     assert isinstance(job, FindActiveSet)
-    return Stages(first=lambda arrays, _: (active_set.find(arrays, job), jnp.bool(False)))
+    return Stages(first=lambda arrays, _: (active_constraints.find(arrays, job), jnp.bool(False)))
 
 
 def _of_solve(job: Solve, pivots_per_test: int) -> Stages:

@@ -4,7 +4,7 @@ from typing import Any
 
 from jax import Array, lax
 
-from .._solver.masks import singly_on_cpu
+from .._solver.model.masks import singly_on_cpu
 
 
 def solve(matrix: Array, right: Array) -> Array:

@@ -4,11 +4,11 @@
 // on with finer margins. After three such rounds the problem is left unsolved, for the fallback.
 #pragma once
 
-#include "answer.h"
-#include "certificates.h"
-#include "conditioning.h"
-#include "dual.h"
-#include "warm_start.h"
+#include "model/answer.h"
+#include "pivot/dual.h"
+#include "pivot/warm_start.h"
+#include "verify/certificates.h"
+#include "verify/conditioning.h"
 
 namespace wolfe {
 

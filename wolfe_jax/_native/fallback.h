@@ -7,13 +7,13 @@
 
 #include <iterator>
 
-#include "answer.h"
-#include "balancing.h"
-#include "certificates.h"
-#include "conditioning.h"
-#include "long_form.h"
-#include "orthogonal.h"
+#include "forms/long_form.h"
+#include "model/answer.h"
+#include "model/balancing.h"
+#include "model/orthogonal.h"
 #include "tactics.h"
+#include "verify/certificates.h"
+#include "verify/conditioning.h"
 
 namespace wolfe {
 

@@ -4,7 +4,7 @@
 
 #include "dual_stage.h"
 #include "least_squares.h"
-#include "soft_rows.h"
+#include "model/soft_rows.h"
 
 namespace wolfe {
 

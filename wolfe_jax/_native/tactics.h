@@ -1,8 +1,8 @@
 // The ways in which the long form is tried, one after another, until its answer passes the check.
 #pragma once
 
-#include "convexity.h"
-#include "rebuild.h"
+#include "pivot/rebuild.h"
+#include "verify/convexity.h"
 
 namespace wolfe {
 

@@ -5,17 +5,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import answer, certificates, check, conditioning, dual
-from .answer import INFEASIBLE, OPTIMAL, UNSOLVED, Answer
-from .crash import Crash, Setup
-from .masks import NONE, anywhere, choose, diagonal, largest, put, rarely
-from .problem import AT_LOWER, AT_UPPER, TEMPORARILY_FIXED, Problem
-from .program import Program, reciprocal
-from .scaling import scaled_program
-from .tableau import Tableau, column_of_inactive
-from .tolerances import Tolerances
-from .values import Values, basic_values, point_of, refined, variables
-from .warm_start import warm_started
+from .model import answer
+from .model.answer import INFEASIBLE, OPTIMAL, UNSOLVED, Answer
+from .model.masks import NONE, anywhere, choose, diagonal, largest, put, rarely
+from .model.problem import AT_LOWER, AT_UPPER, TEMPORARILY_FIXED, Problem
+from .model.program import Program, reciprocal
+from .model.scaling import scaled_program
+from .model.tolerances import Tolerances
+from .pivot import dual
+from .pivot.crash import Crash, Setup
+from .pivot.tableau import Tableau, column_of_inactive
+from .pivot.values import Values, basic_values, point_of, refined, variables
+from .pivot.warm_start import warm_started
+from .verify import certificates, check, conditioning
 
 _ROUNDS = 3
 

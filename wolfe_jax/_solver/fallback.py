@@ -12,19 +12,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import answer, certificates, check, conditioning, convexity, long_form, refine, tactics
-from .answer import INACCURATE, INFEASIBLE, MAX_ITER, OPTIMAL, UNBOUNDED, UNSOLVED, Answer
-from .balancing import balanced_units
-from .long_form import ARRIVED, DUAL_RAY, OUT_OF_PIVOTS, PRIMAL_RAY, RUNNING, STALE
-from .masks import best, choose, dot, largest, padded, pick
-from .orthogonal import Recombination, separated
-from .problem import Problem
-from .program import Point, Program, reciprocal
-from .rebuild import rebuild
-from .scaling import in_units
-from .segment import Course, perturbation
+from . import tactics
+from .forms import long_form
+from .forms.long_form import ARRIVED, DUAL_RAY, OUT_OF_PIVOTS, PRIMAL_RAY, RUNNING, STALE
+from .forms.segment import Course, perturbation
+from .model import answer
+from .model.answer import INACCURATE, INFEASIBLE, MAX_ITER, OPTIMAL, UNBOUNDED, UNSOLVED, Answer
+from .model.balancing import balanced_units
+from .model.masks import best, choose, dot, largest, padded, pick
+from .model.orthogonal import Recombination, separated
+from .model.problem import Problem
+from .model.program import Point, Program, reciprocal
+from .model.scaling import in_units
+from .model.tolerances import FAR_BOUND, Tolerances, tolerances
+from .pivot import refine
+from .pivot.rebuild import rebuild
 from .tactics import FOR_SOLVING, MOST_REBUILDS, Tactic
-from .tolerances import FAR_BOUND, Tolerances, tolerances
+from .verify import certificates, check, conditioning, convexity
 
 _MOST_COMPLIANT_SLOTS = 2048
 _MOST_RESTORATIONS = 4  # after this many, all far sides are brought back at once

@@ -3,13 +3,14 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import answer, check
-from .answer import INACCURATE, OPTIMAL, Answer
-from .masks import dot, indices, pick, put
-from .problem import Problem
-from .program import Fit, Point, reciprocal
-from .scaling import scaled_by_diagonal, scaled_program
-from .tolerances import Tolerances, tolerances
+from .model import answer
+from .model.answer import INACCURATE, OPTIMAL, Answer
+from .model.masks import dot, indices, pick, put
+from .model.problem import Problem
+from .model.program import Fit, Point, reciprocal
+from .model.scaling import scaled_by_diagonal, scaled_program
+from .model.tolerances import Tolerances, tolerances
+from .verify import check
 
 
 def row_count(problem: Problem) -> int:

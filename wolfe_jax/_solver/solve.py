@@ -9,14 +9,17 @@ import jax.numpy as jnp
 from .._arrays import Arrays
 from .._jobs import Solve, SolveByLevels
 from .._solution import Solution
-from . import answer, crash, dual_stage, fallback, least_squares, two_phase
-from .answer import INACCURATE, MAX_ITER, OPTIMAL, UNSOLVED, Answer
-from .crash import Setup
-from .masks import largest, rarely
-from .problem import AT_LOWER, Problem, from_arrays, in_precision, widest_float
-from .scaling import unscaled_program
-from .soft_rows import SoftRows
-from .tolerances import tolerances
+from . import dual_stage, fallback, least_squares
+from .model import answer
+from .model.answer import INACCURATE, MAX_ITER, OPTIMAL, UNSOLVED, Answer
+from .model.masks import largest, rarely
+from .model.problem import AT_LOWER, Problem, from_arrays, in_precision, widest_float
+from .model.scaling import unscaled_program
+from .model.soft_rows import SoftRows
+from .model.tolerances import tolerances
+from .paper import two_phase
+from .pivot import crash
+from .pivot.crash import Setup
 
 
 def solve(arrays: Arrays, job: Solve) -> Solution:

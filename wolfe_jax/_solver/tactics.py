@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .masks import pick
-from .program import Program
-from .rebuild import Thresholds
-from .tolerances import Tolerances, tolerances
+from .model.masks import pick
+from .model.program import Program
+from .model.tolerances import Tolerances, tolerances
+from .pivot.rebuild import Thresholds
 
 MOST_REBUILDS = 200
 

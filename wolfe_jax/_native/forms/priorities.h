@@ -1,0 +1,330 @@
+// Ranked rows, as a short loop around the one solver. This is a null-space method for lexicographic
+// least squares with inequalities (Kanoun, Lamiraux and Wieber).
+//
+// A level gives its own rows a quadratic penalty, and leaves out the later ones and the cost. Its
+// minimisers all violate its rows by the same amounts, and all meet any constraint that one of them
+// presses on. So these are fixed, and eliminated, and the next level solves for a step in the
+// variables that are left. A step of zero is exactly feasible, however dependent the fixed rows
+// are.
+//
+// A level may stop far from where the cost ends, and leave errors that are large beside the last x.
+// If that fails the check, all stages are run once more from there, on the sides as they were
+// moved. The ranked rows' sides first take up that round-off, or a level would go as far again to
+// mend it.
+#pragma once
+
+#include "forms/reduced_cost.h"
+#include "model/coordinates.h"
+#include "solve.h"
+
+namespace wolfe {
+
+class Hierarchy {
+ public:
+  Answer answer;
+  Span<int> binding;  // for each constraint, the level that fixed it; negative at a lower side
+
+  // `levels` has the level of each constraint, which is zero for a hard one.
+  Hierarchy(const Problem& problem, Span<int> levels, const Options& options, const Tolerances& tol,
+            Workspace& ws)
+      : answer(problem, ws),
+        binding(ws.span(problem.constraints(), 0)),
+        problem_(problem),
+        levels_(levels),
+        options_({.max_iter = options.max_iter,
+                  .with_fallback = options.with_fallback,
+                  .known_convex = true}),
+        tol_(tol),
+        ws_(ws),
+        rows_(scaled_program(problem.without_cost(ws), tol, ws)),
+        table_(rows_.matrices, tol, ws),
+        x_(ws.zeros(problem.n)),
+        furthest_(ws.zeros(problem.n)),
+        w_(ws.zeros(problem.constraints())),
+        is_fixed_(ws.span(problem.constraints(), false)) {}
+
+  void solve(Setup& setup) {
+    if (!setup.scaled.finite || !has_valid_vectors(problem_)) {
+      answer.status = Status::invalid_input;
+    } else if (!setup.is_convex(tol_, ws_)) {
+      answer.status = Status::nonconvex;
+    } else {
+      run_stages();
+      const bool all_solved = answer.status == Status::optimal;
+      if (answer.has_point()) conclude(setup);
+      if (all_solved && answer.status != Status::optimal) refine(setup);
+    }
+  }
+
+ private:
+  // A problem in the free coordinates, for a step from x in units of `scale`.
+  struct Reduced {
+    Problem problem;
+    Span<int> members;  // the constraint that each of its own is, or none
+    double scale;
+  };
+
+  const Problem& problem_;
+  Span<int> levels_;
+  Options options_;
+  const Tolerances& tol_;
+  Workspace& ws_;
+  Program rows_;  // with no cost. Its sides are moved to what each level has achieved.
+  Coordinates table_;
+  Vector x_;
+  Vector furthest_;  // the largest size that each variable has had
+  Vector w_;
+  Span<bool> is_fixed_;
+  int solved_levels_ = 0;
+
+  void run_stages() {
+    const int last = *std::max_element(levels_.begin(), levels_.end());
+    answer.status = Status::optimal;
+    int level = 1;
+    for (; level <= last && answer.status == Status::optimal && table_.free > 0; ++level)
+      solve_level(level);
+    solved_levels_ = level - (answer.status == Status::optimal ? 1 : 2);
+    if (answer.status == Status::optimal && table_.free > 0) minimise_cost(last + 1);
+  }
+
+  // The first answer stands unless the second passes the check.
+  [[gnu::noinline]] void refine(Setup& setup) {
+    const Answer first = answer;
+    answer = Answer(problem_, ws_);
+    answer.iterations = first.iterations;
+    take_up_round_off();
+    table_ = Coordinates(rows_.matrices, tol_, ws_);
+    fill(w_, 0);
+    std::fill(is_fixed_.begin(), is_fixed_.end(), false);
+    run_stages();
+    if (answer.status == Status::optimal) conclude(setup);
+    if (answer.status != Status::optimal) answer = first;
+  }
+
+  // Moves the sides to the ranked rows that miss them by the round-off of the furthest point.
+  void take_up_round_off() {
+    const Vector now = values(x_).value, terms = values(furthest_).terms;
+    for (int c = 0; c < now.size; ++c) {
+      if (levels_[c] == 0 || violation(c, now) > tol_.feasibility * terms[c]) continue;
+      if (is_fixed_[c] || now[c] < rows_.lower[c]) rows_.lower[c] = now[c];
+      if (is_fixed_[c] || now[c] > rows_.upper[c]) rows_.upper[c] = now[c];
+    }
+  }
+
+  Measured values(Vector x) {
+    const double floor = tol_.entry_floor * largest(x);
+    return rows_.matrices.values(
+        x, ws_.vector(x.size, [&](int j) { return abs(x.pack(j)) + floor; }), ws_);
+  }
+
+  [[nodiscard]] double violation(int c, Vector values) const {
+    return max(values[c] - rows_.upper[c], rows_.lower[c] - values[c]);
+  }
+
+  Reduced reduced(int level, Vector values, double scale) {
+    const int free = table_.free, first_row = padded(free);
+    const Span<int> members = ws_.span(first_row + padded(values.size), none);
+    const Span<bool> is_coordinate = ws_.span(values.size, false);
+    for (int j = 0; j < free; ++j) is_coordinate[members[j] = table_.owners[j]] = true;
+    double* G = ws_.take<double>(static_cast<size_t>(values.size) * free);
+    int count = 0;
+    for (int c = 0; c < values.size; ++c) {
+      const bool has_side = rows_.lower[c] > -infinity || rows_.upper[c] < infinity;
+      if (is_coordinate[c] || is_fixed_[c] || levels_[c] > level || !has_side) continue;
+      // Only the first level can find the hard constraints at odds, even an empty one.
+      if (level > 1 && table_.pivot_for(c) == none) continue;
+      for (int j = 0; j < free; ++j) G[ptrdiff_t{count} * free + j] = table_[j][c];
+      members[first_row + count++] = c;
+    }
+    Problem problem = {.n = free, .G = {.data = G, .rows = count}, .q = ws_.zeros(free)};
+    problem.lower = ws_.filled(problem.constraints(), -infinity);
+    problem.upper = ws_.filled(problem.constraints(), infinity);
+    for (int i = 0; i < problem.constraints(); ++i) {
+      const int c = members[i];
+      if (c == none) continue;
+      const double lower = (rows_.lower[c] - values[c]) / scale,
+                   upper = (rows_.upper[c] - values[c]) / scale;
+      const bool is_met = level > 1 && levels_[c] < level;
+      problem.lower[i] = is_met ? min(lower, 0.0) : lower;
+      problem.upper[i] = is_met ? max(upper, 0.0) : upper;
+    }
+    return {.problem = problem, .members = members.first(problem.constraints()), .scale = scale};
+  }
+
+  // Solves, and takes the step if there is one.
+  Answer step(const Reduced& reduced, bool is_first) {
+    Tolerances own = tol_;
+    own.rounds_answer = false;
+    if (reduced.problem.weight) own.flat_slope = tol_.dependence;
+    const SoftRows soft_rows(reduced.problem, ws_);
+    CostSetup cost(soft_rows.expanded, tol_, ws_);
+    Setup setup(cost, soft_rows.expanded, ws_);
+    const Answer found = wolfe::solve(soft_rows, setup, options_, own, ws_);
+    answer.iterations += found.iterations;
+    answer.status =
+        found.status == Status::infeasible && !is_first ? Status::inaccurate : found.status;
+    if (answer.status == Status::invalid_input) answer.status = Status::inaccurate;
+    if (found.has_point()) move(x_, found.x, reduced.scale);
+    assign(furthest_, [&](int j) { return max(abs(x_.pack(j)), furthest_.pack(j)); });
+    if (answer.status == Status::infeasible) {
+      const Vector w = ws_.zeros(w_.size);
+      for (int i = 0; i < reduced.members.size; ++i) {
+        if (reduced.members[i] != none) w[reduced.members[i]] = found.certificate[i];
+      }
+      record_farkas(answer, rows_.matrices, w);
+    } else if (answer.status == Status::unbounded) {
+      const Vector ray = ws_.zeros(x_.size);
+      move(ray, found.certificate, 1);
+      record_ray(answer, rows_.matrices, ray);
+    }
+    return found;
+  }
+
+  void move(Vector x, Vector step, double scale) {
+    const Vector weights = ws_.vector(table_.free, [&](int j) { return scale * step.pack(j); });
+    combine(
+        x, [&](int j) { return x.pack(j); }, table_.free, weights.data,
+        [&](int j) { return table_[j]; });
+  }
+
+  void solve_level(int level) {
+    const Scope scope(ws_);
+    Measured now = values(x_);
+    double gap = 0, heaviest = 0;
+    for (int c = 0; c < w_.size; ++c) {
+      if (levels_[c] != level && (level > 1 || levels_[c] > 0)) continue;
+      if (levels_[c] == level) heaviest = max(rows_.matrices.unit[c], heaviest);
+      const double excess = violation(c, now.value);
+      if (excess > elimination_error * now.terms[c]) gap = max(excess, gap);
+    }
+    const Vector pressures = ws_.zeros(w_.size);
+    if (gap > 0) {
+      Reduced own = reduced(level, now.value, power_of_two(gap));
+      own.problem.weight = ws_.filled(own.members.size, infinity);
+      for (int i = 0; i < own.members.size; ++i) {
+        const int c = own.members[i];
+        if (c != none && levels_[c] == level)
+          own.problem.weight[i] = std::pow(rows_.matrices.unit[c] / heaviest, 2);
+      }
+      const Answer found = step(own, level == 1);
+      if (answer.status != Status::optimal) return;
+      now = values(x_);
+      note_pressures(own, found, level, now, pressures);
+    }
+    fix_constraints(level, now, pressures);
+  }
+
+  // The multipliers that are clearly not round-off. To miss one is safe: the sides say as much.
+  // A row of this level adds round-off to the others even if its own multiplier ends at zero.
+  void note_pressures(const Reduced& own, const Answer& found, int level, Measured now,
+                      Vector pressures) {
+    double strongest = 0, noise = 0;
+    for (int i = 0; i < own.members.size; ++i) {
+      const int c = own.members[i];
+      if (c == none || (found.w[i] == 0 && levels_[c] != level)) continue;
+      double size = 0;
+      for (int j = 0; j < table_.free; ++j) size = max(abs(table_[j][c]), size);
+      pressures[c] = found.w[i] * size;
+      strongest = max(abs(pressures[c]), strongest);
+      if (levels_[c] == level)
+        noise = max(own.problem.weight[i] * size * (now.terms[c] / own.scale + 1), noise);
+    }
+    const double least = tol_.significant() * (strongest + noise);
+    assign(pressures,
+           [&](int c) { return where(abs(pressures.pack(c)) > least, pressures.pack(c)); });
+  }
+
+  void fix_constraints(int level, Measured now, Vector pressures) {
+    for (int c = 0; c < w_.size; ++c) {
+      if (is_fixed_[c] || levels_[c] > level) continue;
+      const double value = now.value[c];
+      double &lower = rows_.lower[c], &upper = rows_.upper[c];
+      const bool is_own = levels_[c] == level;
+      const bool is_violated =
+          is_own && violation(c, now.value) > tol_.significant() * now.terms[c];
+      if (is_violated || lower >= upper || (!is_own && pressures[c] != 0)) {
+        const bool at_upper_side = is_own ? value > upper : pressures[c] > 0;
+        is_fixed_[c] = true;
+        if (binding[c] == 0) binding[c] = at_upper_side ? level : -level;
+        lower = upper = is_own ? value : at_upper_side ? upper : lower;
+        if (table_.fix(c)) answer.basis[c] = binding[c] > 0 ? at_upper : at_lower;
+      } else if (is_own) {
+        lower = min(value, lower);
+        upper = max(value, upper);
+      }
+    }
+  }
+
+  void minimise_cost(int level) {
+    const Scope scope(ws_);
+    const Vector now = values(x_).value;
+    Reduced last = reduced(level, now,
+                           largest(x_) > 0 ? power_of_two(largest(x_)) : power_of_two(rows_.one()));
+    const Vector unit = rows_.matrices.unit;
+    const Matrix Z = ws_.matrix(table_.free, problem_.n);
+    for (int j = 0; j < Z.rows; ++j) {
+      assign(Z[j], [&](int i) { return table_[j].pack(i) * unit.pack(i) * last.scale; });
+    }
+    restrict_cost(problem_, ws_.vector(x_.size, [&](int j) { return x_.pack(j) * unit.pack(j); }),
+                  Z, tol_, last.problem, ws_);
+    if (problem_.warm_start) last.problem.warm_start = ws_.span(last.members.size, inactive);
+    for (int i = 0; i < last.problem.warm_start.size; ++i) {
+      if (last.members[i] != none)
+        last.problem.warm_start[i] = problem_.warm_start[last.members[i]];
+    }
+    const Answer found = step(last, false);
+    for (int i = 0; i < last.members.size && found.has_point(); ++i) {
+      const int c = last.members[i];
+      if (c == none) continue;
+      w_[c] = found.w[i] / last.scale;
+      answer.basis[c] = found.basis[i];
+    }
+  }
+
+  // Finds the multipliers of the fixed constraints, and checks the whole on the caller's data.
+  void conclude(Setup& setup) {
+    const Vector unit = rows_.matrices.unit;
+    for (int j = 0; j < problem_.n; ++j) {
+      const State state = answer.basis[j];
+      x_[j] = abs(state) == 1 ? rows_.input(j, state) : clip(x_[j], rows_.lower[j], rows_.upper[j]);
+    }
+    Problem tightened = problem_;
+    const auto side = [&](Vector sides, double absent) {
+      const Vector result =
+          ws_.vector(unit.size, [&](int c) { return sides.pack(c) * unit.pack(c); });
+      for (int c = 0; c < unit.size; ++c)
+        result[c] = levels_[c] > solved_levels_ ? absent : result[c];
+      return result;
+    };
+    tightened.lower = side(rows_.lower, -infinity);
+    tightened.upper = side(rows_.upper, infinity);
+    const Program program = scaled_program(tightened, setup.scaled, tol_, ws_);
+    const Vector x = ws_.vector(x_.size, [&](int j) {
+      return where(abs(x_.pack(j)) < infinity, x_.pack(j) * unit.pack(j));
+    });
+
+    const Vector own_unit = program.matrices.unit;
+    const Vector gradient = gradient_of_cost(
+        program, ws_.vector(x.size, [&](int j) { return x.pack(j) / own_unit.pack(j); }), ws_);
+    assign(gradient, [&](int j) { return gradient.pack(j) / own_unit.pack(j) * unit.pack(j); });
+    for (int j = table_.free; j < problem_.n && answer.status == Status::optimal; ++j) {
+      w_[table_.owners[j]] = -dot(gradient, table_[j]) - dot(w_, table_[j]);
+    }
+    assign(w_, [&](int c) { return w_.pack(c) * reciprocal(unit.pack(c)); });
+
+    const Report report = confirm(program, x, w_, tol_, ws_);
+    if (answer.status == Status::optimal && !report.optimal) answer.status = Status::inaccurate;
+    record(answer, program, report, answer.basis, true);
+    // The primal residual is that of the caller's hard constraints.
+    Problem hard = problem_;
+    hard.lower = ws_.copy_of(problem_.lower);
+    hard.upper = ws_.copy_of(problem_.upper);
+    for (int c = 0; c < unit.size; ++c) {
+      if (levels_[c] > 0) hard.lower[c] = -(hard.upper[c] = infinity);
+    }
+    check_as_returned(answer, program, tol_, ws_);
+    restate_as_returned(answer, scaled_program(hard, setup.scaled, tol_, ws_), tol_, ws_);
+  }
+};
+
+}  // namespace wolfe

@@ -1,0 +1,123 @@
+// Every tolerance of the kernel. All are relative, and apply to the equilibrated problem.
+//
+// The arithmetic is float64 whatever the data, so some follow the one precision and some the other.
+#pragma once
+
+#include "simd/reductions.h"
+
+namespace wolfe {
+
+// Of the arithmetic.
+constexpr double epsilon = 0x1p-52;
+constexpr double round_off = 16 * epsilon;            // in a short sum
+constexpr double elimination_error = 16 * round_off;  // in a sum that should be zero
+constexpr double least_curvature = 1e-10;             // below it the dual method sees none
+constexpr double least_pivot = 1e-11;                 // as a share of its column
+constexpr double harmless_indefiniteness = 1e-11;     // that the long form needs no shift for
+constexpr double finest_pivot = 1e-13;  // where the long form must trust all that is not round-off
+constexpr double linear_multiplier = 1e-10;  // the error in one that a linear program may keep
+// Along a path, the share of the terms of a value that counts even if they cancel.
+constexpr double cancellation = 1e-4;
+
+// In the caller's units, a bound this far from zero may have been typed for "none".
+constexpr double far_bound = 1e3;
+// The dual method puts a missing bound at this multiple of the problem's largest one.
+constexpr double artificial_bound = 8192;
+// A side of this size or more is absent, unless it is within `real_side` of its row's entries.
+constexpr double no_side = 1e20, real_side = 1e10;
+// The multiple of `check` by which a row may miss, on the scale of its own side.
+constexpr double side_allowance = 100;
+
+struct Tolerances {
+  bool single;         // whether the data are float32
+  bool rounds_answer;  // whether the answer is to be rounded to float32
+  double eps;          // of the data
+  double noise;        // the round-off in a short sum of the data
+  double residue;      // what an elimination leaves of a sum of the data that should be zero
+
+  // The final check allows a residual this share of the terms that it sums.
+  double check;
+  // This share of a vector's largest entry counts towards the size of each of its entries, so that
+  // a sum of terms that should all be zero may be round-off instead.
+  double entry_floor;
+  // The most that this may allow, as a share of the problem's smallest side.
+  double entry_floor_cap;
+  // The same floor for an entry of the gradient that has a cost of its own. It is normally zero, so
+  // that a high penalty on another variable does not drown that cost.
+  double cost_floor = 0;
+  // An x below this share of the linear cost counts as zero, and so do sides that small.
+  double origin_floor = 0;
+  // If not zero, the share of its terms by which a row may exceed its `side_allowance`.
+  double rounding_of_x = 0;
+
+  // The dual method leaves violations of this size, as they are more likely round-off than real.
+  double feasibility, dual_feasibility;
+  // It follows no flat direction for a slope below this. It is set only for a level of priority.
+  double flat_slope = 0;
+  // The smallest pivot of a ratio test, as a share of its column.
+  double pivot;
+  // The crash takes curvature below this for the rounding of a singular P.
+  double rounded_curvature;
+  // The long form does not pivot for an error in a multiplier below this share of its terms,
+  double multiplier = 0;
+  // takes curvature below this share of its terms for none,
+  double curvature = 0;
+  // and rebuilds a tableau whose error has grown to this.
+  double stale;
+  // Whether those are the arithmetic's round-off, and not the data's.
+  bool exacting = false;
+  // A proof of infeasibility that the dual method finds must hold by this share of its terms.
+  double clear_proof;
+  // A row that others span to this share of its terms depends on them.
+  double dependence;
+
+  // The stricter check that an answer must pass to do without a step of refinement.
+  [[nodiscard]] Tolerances unrefined() const {
+    Tolerances result = *this;
+    if (!single) {
+      result.check *= 1e-3;
+      result.entry_floor *= 1e3;
+    }
+    return result;
+  }
+
+  [[nodiscard]] double largest_number() const {
+    return rounds_answer ? std::numeric_limits<float>::max() : std::numeric_limits<double>::max();
+  }
+
+  // The error in x that round-off may cause before more care is taken.
+  [[nodiscard]] double accuracy() const { return 300 * check; }
+  // A multiplier or a violation of this share of the largest is not round-off.
+  [[nodiscard]] double significant() const { return (single ? 10 : 100) * check; }
+  // A diagonal entry of P below this share of the largest is squared round-off.
+  [[nodiscard]] double negligible_diagonal() const { return noise * noise; }
+
+  // What may be added to a diagonal entry of P, scaled to one, to make up for its rounding. Even in
+  // float64 a covariance has often been stored in float32, or printed to nine digits.
+  [[nodiscard]] double indefiniteness(int n, double row_sum) const {
+    return single ? (4 + n / 4.0) * noise : 0x1p-22 * row_sum;
+  }
+};
+
+// `check` is zero for the default.
+inline Tolerances tolerances(bool single, double check) {
+  if (check == 0) check = single ? 1e-5 : 1e-9;
+  const double noise = single ? 4 * 0x1p-23 : round_off;
+  return {.single = single,
+          .rounds_answer = single,
+          .eps = single ? 0x1p-23 : epsilon,
+          .noise = noise,
+          .residue = single ? noise : elimination_error,
+          .check = check,
+          .entry_floor = single ? 0.1 : 1e-4,
+          .entry_floor_cap = max(single ? 1e-4 : 1e-8, check),
+          .feasibility = check / (single ? 10 : 100),
+          .dual_feasibility = check * (single ? 1e-6 : 1e-2),
+          .pivot = single ? 1e-5 : least_pivot,
+          .rounded_curvature = single ? 1e-5 : least_curvature,
+          .stale = single ? 2e-5 : 1e-7,
+          .clear_proof = max(10 * check, 1e-7),
+          .dependence = single ? 4e-6 : least_pivot};
+}
+
+}  // namespace wolfe

@@ -1,0 +1,125 @@
+// The tableau that the dual method starts from: the crash's, or that of a basis that is given.
+#pragma once
+
+#include "pivot/crash.h"
+#include "pivot/rebuild.h"
+
+namespace wolfe {
+
+// More compliant rows than this are folded into the cost, so that a pivot stays cheap.
+inline int most_compliant_slots(int n) { return max(n + 4, 32); }
+
+inline Matrix dual_store(const Problem& problem, Workspace& ws) {
+  const int compliant = problem.weight ? most_compliant_slots(problem.n) : 0;
+  const int slots = min(problem.rows(), max(problem.n, problem.A.rows) + compliant);
+  return tableau_store(problem.n, slots, ws);
+}
+
+inline Tableau tableau_of_crash(const Program& program, const Crash& crash, const Matrix& store,
+                                Workspace& ws) {
+  Tableau tableau(program.matrices, program.compliance, crash.base, store, ws);
+  tableau.compliant_slots = most_compliant_slots(program.matrices.n);
+  copy(crash.is_free, tableau.is_free);
+  for (int slot = 0; slot < crash.base.columns - tableau.first_slot(); ++slot) {
+    tableau.members[slot] = crash.members[slot];
+    if (crash.members[slot] != none) tableau.basis[crash.members[slot]] = at_lower;
+  }
+  for (int j = 0; j < program.matrices.n && !crash.all_free; ++j) {
+    if (crash.is_free[j] == 0) tableau.basis[j] = program.nearest_bound(j);
+  }
+  return tableau;
+}
+
+// An uncoupled variable whose own minimiser is beyond a bound starts at that bound, at no cost.
+inline Tableau cold_start(const Program& program, const Crash& crash, const Matrix& store,
+                          Workspace& ws) {
+  Tableau tableau = tableau_of_crash(program, crash, store, ws);
+  for (int j = 0; j < program.matrices.n; ++j) {
+    if (crash.uncoupled[j] == 0) continue;
+    const double curvature = program.matrices.P[j][j], pull = -program.q[j];
+    if (pull > curvature * program.upper[j]) tableau.pivot_uncoupled(j, curvature, at_upper);
+    if (pull < curvature * program.lower[j]) tableau.pivot_uncoupled(j, curvature, at_lower);
+  }
+  return tableau;
+}
+
+// Single pivots, first to drop and then to add. Returns false if one of them has no curvature.
+inline bool pivot_to(Tableau& tableau, const Program& program, Basis wanted, Workspace& ws) {
+  const Scope scope(ws);
+  const Vector entries = ws.vector(tableau.capacity());
+  bool is_possible = true;
+  for (const bool adding : {false, true}) {
+    for_each_difference(wanted, tableau.basis, [&](int c) {
+      if (!is_possible || is_active(wanted[c]) != adding) return;
+      if (is_active(tableau.basis[c]) == adding) {
+        tableau.basis[c] = wanted[c];
+      } else if (adding || c < tableau.first_slot() || !program.is_equality(c)) {
+        const Column column = tableau.column(c, entries);
+        is_possible = column.curvature > least_curvature && (!adding || tableau.can_add(c));
+        if (is_possible) tableau.pivot(column, wanted[c]);
+      }
+    });
+  }
+  return is_possible;
+}
+
+// Then it is cheaper to free them, starting from P, than to free all and add most again.
+inline bool has_few_free_variables(Basis basis, int n) {
+  return 2 * std::count_if(basis.begin(), basis.begin() + n, is_active) > n;
+}
+
+// The compliant rows beyond those that get a slot are added after the rebuild.
+[[gnu::noinline]] inline Tableau rebuilt_and_folded(const Program& program, Basis wanted,
+                                                    const Matrix& store, const Tolerances& tol,
+                                                    Workspace& ws) {
+  const Basis in_slots = ws.copy_of(wanted);
+  int slots = most_compliant_slots(program.matrices.n);
+  for (int c = 0; c < wanted.size; ++c) {
+    if (is_active(wanted[c]) && program.compliance_of(c) > 0 && slots-- <= 0)
+      in_slots[c] = inactive;
+  }
+  Tableau tableau =
+      rebuild(program, in_slots, store, {.coupling = tol.pivot, .curvature = least_curvature}, ws);
+  tableau.compliant_slots = max(slots, 0);
+  if (slots >= 0) return tableau;
+  const Vector entries = ws.vector(tableau.capacity());
+  for_each_difference(wanted, in_slots,
+                      [&](int c) { tableau.pivot(tableau.column(c, entries), wanted[c]); });
+  pivot_to(tableau, program, wanted, ws);  // frees what only those rows give curvature to
+  return tableau;
+}
+
+// The tableau of `wanted`, or of what is nonsingular in it. The way there depends on the problem
+// alone, and not on whether its crash is at hand, so that the round-off is always the same.
+[[gnu::noinline, gnu::flatten]] inline Tableau tableau_at(Basis wanted, const Program& program,
+                                                          Setup& setup, const Matrix& store,
+                                                          const Tolerances& tol, Workspace& ws) {
+  const Matrices& matrices = program.matrices;
+  const auto from_cost = [&] {
+    Tableau tableau(matrices, program.compliance, matrices.P, store, ws);
+    tableau.compliant_slots = most_compliant_slots(matrices.n);
+    std::fill_n(tableau.basis.begin(), matrices.n, temporarily_fixed);
+    return tableau;
+  };
+  Tableau tableau = has_few_free_variables(wanted, matrices.n)
+                        ? from_cost()
+                        : tableau_of_crash(program, setup.crash(tol, ws), store, ws);
+  if (pivot_to(tableau, program, wanted, ws)) return tableau;
+  return rebuilt_and_folded(program, wanted, store, tol, ws);
+}
+
+// What is possible of the caller's basis, or nothing if it knows no more than the crash.
+inline Basis wanted_basis(const Problem& problem, const Program& program, Setup& setup,
+                          const Tolerances& tol, Workspace& ws) {
+  if (!problem.warm_start) return {};
+  const Basis wanted = ws.span(program.lower.size, inactive);
+  bool is_cold = true;
+  for_each_difference(problem.warm_start, wanted, [&](int c) {
+    wanted[c] = program.possible(c, problem.warm_start[c]);
+    const bool is_in_A = c >= problem.first_row() && c < problem.first_row() + problem.A.rows;
+    is_cold = is_cold && (is_in_A || wanted[c] == inactive);
+  });
+  return is_cold && (problem.A.rows == 0 || setup.crash(tol, ws).all_free) ? Basis{} : wanted;
+}
+
+}  // namespace wolfe

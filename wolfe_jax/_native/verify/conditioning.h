@@ -1,0 +1,103 @@
+// Conditioning checks: reasons to distrust a point whose residuals pass.
+//
+// A residual is small beside the terms that it sums. That says little if the terms are needlessly
+// large, or if the cost is so flat that a tiny gradient means a long way to go.
+#pragma once
+
+#include "model/scaling.h"
+#include "pivot/tableau.h"
+#include "verify/check.h"
+
+namespace wolfe {
+
+// Whether the hard rows are met on the scale of their sides, and not merely on that of x.
+[[gnu::noinline]] inline bool is_sharp(const Program& program, const Report& report,
+                                       const Tolerances& tol, Workspace& ws) {
+  const Scope scope(ws);
+  const Vector x = report.point.x, sizes = ws.vector(x.size, [&](int j) { return abs(x.pack(j)); });
+  const Measured values = program.matrices.values(x, sizes, ws);
+  const Pack finest = splat(program.smallest_side());
+  return all(values.value.size, [&](int c) {
+    const Pack blur = c < x.size ? Pack{} : tol.eps * values.terms.pack(c);
+    const auto met = [&](Pack excess, Pack side) {
+      return excess + blur <= side_allowance * tol.check * max(abs(side), finest);
+    };
+    const Pack r = values.value.pack(c), lower = program.lower.pack(c),
+               upper = program.upper.pack(c);
+    return (met(r - upper, upper) & met(lower - r, lower)) | ~program.hard(c);
+  });
+}
+
+// Whether x is small, or else sharp and at no far side that the cost does not press it against.
+inline bool is_near(const Program& program, Basis basis, const Report& report,
+                    const Tolerances& tol, Workspace& ws) {
+  const double one = program.one();
+  if (largest(report.point.x) <= 30 * one) return true;
+  const double idle = tol.check * (largest(report.point.w) + largest(program.q));
+  for (int c = 0; c < basis.size; ++c) {
+    if (!is_active(basis[c]) || program.is_equality(c) || abs(report.point.w[c]) > idle) continue;
+    if (program.input(c, basis[c]) * basis[c] >= far_bound / 2 * one) return false;
+  }
+  return is_sharp(program, report, tol, ws);
+}
+
+// Whether all that stops x from going further is curvature that may be round-off of this size.
+[[gnu::noinline]] inline bool rests_on_round_off(const Program& program, const Report& report,
+                                                 double noise, const Tolerances& tol,
+                                                 Workspace& ws) {
+  const Scope scope(ws);
+  const Vector x = report.point.x, sizes = ws.vector(x.size, [&](int j) { return abs(x.pack(j)); });
+  if (program.s || report.residuals.bend > noise * dot(sizes, report.residuals.gradient.terms))
+    return false;
+  const Measured bend = {.value = ws.vector(x.size), .terms = ws.vector(x.size)};
+  combine(bend, program.matrices.curvature(), x, sizes);
+  const double terms = dot(sizes, bend.terms);
+  const double linear = sum(x.size, [&](int j) { return abs(x.pack(j) * program.q.pack(j)); });
+  // Refinement on such curvature may even have sent x uphill.
+  const double pull = abs(dot(x, program.q) + dot(x, program.matrices.forces(report.point.w, ws)));
+  return terms > 0 && report.residuals.bend <= noise * terms && linear > 0 &&
+         pull > 10 * tol.check * linear;
+}
+
+// The error that the gradient may have. Rows and P are scaled to entries of about 1.
+inline double gradient_error(const Program& program, const Tableau& tableau, const Report& report) {
+  const auto& [x, w] = report.point;
+  const double terms = 2 * largest(x) + largest(w.from(x.size));
+  return largest(x.size, [&](int j) {
+    const Pack own = tableau.is_free.pack(j) * abs(program.q.pack(j));
+    return epsilon * (own + terms) + abs(report.residuals.gradient.value.pack(j));
+  });
+}
+
+// Whether that `error` could move x by no more than the share `accuracy`, either directly or by
+// changing the sign of a multiplier.
+[[gnu::noinline]] inline bool is_determined(const Program& program, const Tableau& tableau,
+                                            const Report& report, double error, double accuracy,
+                                            const Tolerances& tol, Workspace& ws) {
+  const Scope scope(ws);
+  const Matrices& matrices = program.matrices;
+  const Vector curvatures = tableau.curvatures(ws);
+  const auto is_curved = [&](int j) { return matrices.P[j][j] > tol.noise; };
+  // An x of zero is measured against the least that the cost asks for.
+  double pull = infinity;
+  for (int j = 0; j < matrices.n; ++j) {
+    if (is_curved(j) && program.q[j] != 0) pull = min(abs(program.q[j]), pull);
+  }
+  const double allowed = accuracy * (largest(report.point.x) + (pull < infinity ? pull / 100 : 0));
+  for (int p = 0; p < tableau.size; ++p) {
+    const int c = tableau.member(p);
+    if (c == none) continue;
+    const State state = tableau.basis[c];
+    const double curvature = abs(curvatures[p]);
+    if (!is_active(state)) {
+      if (!(error * curvature <= allowed)) return false;
+    } else if (state != temporarily_fixed || is_curved(c)) {
+      const auto [low, high] = program.interval(c, state);
+      const double excess = 4 * error - min(report.point.w[c] - low, high - report.point.w[c]);
+      if (excess > 0 && !(excess <= allowed * curvature)) return false;
+    }
+  }
+  return true;
+}
+
+}  // namespace wolfe

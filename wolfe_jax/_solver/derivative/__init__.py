@@ -1,0 +1,1 @@
+"""A derivative's active constraints, and its KKT system."""

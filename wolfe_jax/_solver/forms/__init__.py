@@ -1,0 +1,1 @@
+"""Priorities and paths, which call the one solver."""

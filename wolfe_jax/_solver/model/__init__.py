@@ -1,0 +1,1 @@
+"""The problem, its scaling, the tolerances and the answer."""

@@ -1,0 +1,1 @@
+"""Skowronek and Serafin's two phases."""

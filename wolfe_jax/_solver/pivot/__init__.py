@@ -1,0 +1,1 @@
+"""The tableau, the start, the pivot loop and iterative refinement."""
