@@ -153,20 +153,22 @@ class Item {
     return result;
   }
 
+  // A huge side is absent only if it relaxes its constraint.
   Vector sides(Name of_variables, Name of_G, double absent, Workspace& ws) const {
     const Vector result = ws.filled(constraints(), absent);
     const int first_of_G = first_row() + call_.equalities;
     read(of_variables, 0, result, 0, call_.n);
     read(Name::b, 0, result, first_row(), call_.equalities);
     read(of_G, 0, result, first_of_G, call_.rows);
+    const double outward = absent > 0 ? 1 : -1;
     if (!any(result.size, [&](int c) {
-          return (abs(result.pack(c)) >= no_side) & (result.pack(c) != absent);
+          return (outward * result.pack(c) >= no_side) & (result.pack(c) != absent);
         })) {
       return result;
     }
     const Vector row = ws.zeros(call_.n);
     for (int c = 0; c < first_of_G + call_.rows; ++c) {
-      if (!(abs(result[c]) >= no_side) || (c >= first_row() && c < first_of_G)) continue;
+      if (!(outward * result[c] >= no_side) || (c >= first_row() && c < first_of_G)) continue;
       if (c >= first_of_G) read(Name::G, ptrdiff_t{c - first_of_G} * call_.n, row, 0, call_.n);
       if (abs(result[c]) / real_side > largest(row)) result[c] = absent;
     }

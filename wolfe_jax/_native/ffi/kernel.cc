@@ -105,15 +105,15 @@ bool run(const Call& call, Range (*next)(void*), void* cursor) noexcept {
   const FlushingSubnormals as_xla_does;
   try {
     const Item first(call, range.begin);
-    Loan loan(first.cost(), first.rows());
-    Worker worker(call, loan.memory());
+    PooledMemory pooled(first.cost(), first.rows());
+    Worker worker(call, pooled.memory());
     for (; range.begin < range.end; range = next(cursor)) {
       for (int64_t index = range.begin; index < range.end; ++index) {
         if (index + 1 < range.end) Item(call, index + 1).prefetch();
         worker.work_on(Item(call, index));
       }
     }
-    loan.give_back();
+    pooled.release();
     return true;
   } catch (const std::exception&) {
     return false;

@@ -143,10 +143,10 @@ class Memory {
   int copies_ = 0;
 };
 
-// Lends a thread the memory that remembers its matrices, or else the least recently used.
-class Loan {
+// A thread takes from the pool the memory that remembers its matrices, or the least recently used.
+class PooledMemory {
  public:
-  Loan(const Source& cost, const Source& rows) {
+  PooledMemory(const Source& cost, const Source& rows) {
     Pool& shared = pool();
     const std::lock_guard lock(shared.mutex);
     const auto find = [&](auto condition) {
@@ -164,13 +164,13 @@ class Loan {
     memory().begin_call(cost, rows, matched);
   }
 
-  Loan(const Loan&) = delete;
-  Loan& operator=(const Loan&) = delete;
+  PooledMemory(const PooledMemory&) = delete;
+  PooledMemory& operator=(const PooledMemory&) = delete;
 
   Memory& memory() { return own_.front(); }
 
   // Without this the memory is freed, as it must be if a set-up was left half done.
-  void give_back() {
+  void release() {
     if (memory().bytes() > most_bytes) return;
     Pool& shared = pool();
     const std::lock_guard lock(shared.mutex);
