@@ -24,6 +24,9 @@ GOOD = dict(P=np.eye(2), q=np.ones(2), G=np.ones((3, 2)), h=np.ones(3))
         (dict(P=np.eye(3)), ValueError, r"P has shape \(3, 3\); expected \(..., 2, 2\)"),
         (dict(G=np.ones((3, 4))), ValueError, r"G has shape \(3, 4\)"),
         (dict(h=np.ones((3, 1))), ValueError, r"h has shape \(3, 1\); expected \(..., 3\)"),
+        (dict(h=np.ones((3, 1))), ValueError, r"if it is a column, pass h\[..., 0\]"),
+        (dict(q=np.ones((2, 1))), ValueError, r"if it is a column, pass q\[..., 0\]"),
+        (dict(q=[1, None]), TypeError, "q has None among its entries"),
         (dict(lb=np.ones(3)), ValueError, r"lb has shape \(3,\)"),
         (dict(q=np.ones((4, 2)), h=np.ones((5, 3))), ValueError, r"q has \(4,\), h has \(5,\)"),
         (dict(G=[[1, 2], [3]]), ValueError, "G is not a rectangular array"),
@@ -66,6 +69,19 @@ def test_lists_integers_scalars_single_rows_and_empty_blocks():
     np.testing.assert_allclose(solution.z, [1])
     np.testing.assert_allclose(solution.z_box, [1, 0])
     assert solution.y.shape == solution.certificate.y.shape == (0,)
+
+
+def test_none_among_bounds_is_no_bound():
+    solution = wolfe_jax.solve(np.eye(2), [3, -3], lb=[None, 0], ub=[0, None])
+    np.testing.assert_allclose(solution.x, [-3, 3])
+
+
+@pytest.mark.parametrize(
+    "side", [dict(ub=-np.inf), dict(ub=-1e25), dict(lb=np.inf), dict(lb=1e25), dict(h=-np.inf)]
+)
+def test_the_canonical_form_drops_no_side_that_tightens(side):
+    with pytest.raises(ValueError, match=f"^{next(iter(side))} has"):
+        wolfe_jax.to_canonical(wolfe_jax.Problem(**GOOD | side))
 
 
 @pytest.mark.parametrize(

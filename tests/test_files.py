@@ -212,6 +212,7 @@ def test_kinds_of_bound(saved, bound, limits):
         (" x y -1", " x y -1\n y x -1", "given twice"),
         ("FR bound y", "FR bound x", "given twice"),
         ("x 0.5", "x -1", "negative upper bound"),
+        ("FR bound y", "FX bound y 1e30", "line 17: 'y' is fixed at 1e+30"),
         ("RANGES", " other sum 3\nRANGES", "second RHS set"),
         ("QUADOBJ\n", "ENDATA\nQUADOBJ\n", "more after ENDATA"),
         ("RANGES", "RANGE", "unknown section"),
@@ -222,7 +223,7 @@ def test_kinds_of_bound(saved, bound, limits):
         ("QUADOBJ", "QMATRIX", "not symmetric"),
         ("RHS\n", "".join(f" v{i} sum 1\n" for i in range(3000)) + "RHS\n", "too large"),
     ],
-    ids=range(22),
+    ids=range(23),
 )
 def test_bad_files_give_one_line_and_exit_code_2(saved, capsys, old, new, cause):
     assert cli.main(["solve", str(saved(MPS.replace(old, new)))]) == 2
@@ -278,8 +279,30 @@ def test_a_model_keeps_its_sense_and_constant(saved):
         assert (copy.sense, copy.objective(-5.0)) == ("max", 15)
 
 
-def test_a_near_miss_is_pointed_out(tmp_path):
-    np.savez(tmp_path / "a.npz", Q=np.eye(1), q=[1], notes="ignored")
-    with pytest.warns(UserWarning, match="'Q' is ignored: did you mean 'P'") as caught:
-        read(tmp_path / "a.npz")
-    assert len(caught) == 1
+@pytest.mark.parametrize(
+    ("old", "new", "name", "expected"),
+    [
+        ("FR bound y", "LO bound y 1e25", "lb", [0, 1e25]),
+        ("FR bound y", "LO bound y inf", "lb", [0, np.inf]),
+        ("FR bound y", "LO bound y -1e25", "lb", [0, -np.inf]),
+        ("FR bound y", "MI bound y\n UP bound y -inf", "ub", [0.5, -np.inf]),
+        ("sum 2", "sum -1e30", "h", [-1e30]),
+        ("sum 2", "sum -inf", "h", [-np.inf]),
+        ("sum 2", "sum 1e30", "h", []),
+        ("L sum", "G sum", "h", [-2]),
+    ],
+)
+def test_a_huge_side_is_absent_only_if_it_relaxes(saved, old, new, name, expected):
+    text = MPS.replace("RANGES\n range sum 1\n", "").replace(old, new)
+    np.testing.assert_array_equal(getattr(read(saved(text)), name), expected)
+
+
+@pytest.mark.parametrize("side", [1e25, -1e25])
+def test_a_huge_equality_counts(saved, side):
+    text = FIXED.replace(" G  ROW", " E  ROW").replace("1.D1", str(side))
+    np.testing.assert_array_equal(read(saved(text)).b, [side])
+
+
+def test_text_that_is_cut_off_within_a_character(saved):
+    with pytest.raises(ReadError, match="utf-16.*truncated"):
+        read(saved(MPS.encode("utf-16")[:-1]))

@@ -31,8 +31,9 @@ _NEEDS = {
     "R": ("s",),
     "s": ("R",),
 }
-_ROWS_OF = {name: needs[0] for name, needs in _NEEDS.items() if rank(name) == 1}
-_SIDES = ("h", "h_lower", "lb", "ub", "penalty", "quadratic_penalty")
+ROWS_OF = {name: needs[0] for name, needs in _NEEDS.items() if rank(name) == 1}
+_NO_BOUND = {"h": np.inf, "h_lower": -np.inf, "lb": -np.inf, "ub": np.inf}  # for None
+_MAY_BE_INFINITE = (*_NO_BOUND, "penalty", "quadratic_penalty")
 _FLOATS = np.dtype(np.float32), np.dtype(np.float64)
 
 _Shapes = tuple[tuple[str, tuple[int, ...]], ...]
@@ -111,7 +112,7 @@ def checked_shapes(given: _Shapes, is_fit: bool, rows_in_tableau: bool = False) 
             'method="two_phase": '
             f'the limit is {MOST_TWO_PHASE_ROWS:,} together. Use method="auto"'
         )
-    lengths = {name: rows[_ROWS_OF[name]] if name in _ROWS_OF else n for name in forms}
+    lengths = {name: rows[ROWS_OF[name]] if name in ROWS_OF else n for name in forms}
     _check_vectors(forms, lengths)
     batch = batch_shape(forms)
     kept = {
@@ -199,8 +200,8 @@ def _as_array(name: str, value: Any) -> Any:
             value = jnp.asarray(value) if traced else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
-    if value.dtype == object and all(isinstance(v, numbers.Real) for v in value.flat):
-        value = value.astype(float)
+    if value.dtype == object:
+        value = _from_objects(name, value)
     if value.dtype.kind not in "biu" and value.dtype not in (np.float32, np.float64):
         cause = ""
         if jnp.issubdtype(value.dtype, jnp.complexfloating):
@@ -213,10 +214,18 @@ def _as_array(name: str, value: Any) -> Any:
     return value
 
 
+def _from_objects(name: str, X: np.ndarray) -> np.ndarray:
+    entries = [_NO_BOUND.get(name) if v is None else v for v in X.flat]
+    if any(v is None for v in entries):
+        raise TypeError(f"{name} has None among its entries; expected numbers")
+    are_real = all(isinstance(v, numbers.Real) for v in entries)
+    return np.array(entries, float).reshape(X.shape) if are_real else X
+
+
 def _converted(name: str, X: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
     if X.dtype != dtype or getattr(X, "weak_type", False):
         # A side such as 1e300 becomes the infinity that it stands for.
-        with np.errstate(over="ignore" if name in _SIDES else "warn"):
+        with np.errstate(over="ignore" if name in _MAY_BE_INFINITE else "warn"):
             X = X.astype(dtype) if isinstance(X, np.ndarray) else jnp.asarray(X, dtype)
     if X.shape == shape:
         return X
@@ -236,6 +245,8 @@ def _variable_count(forms: Mapping[str, _Form], is_fit: bool) -> tuple[int, str]
         raise ValueError(
             f"{name} has shape {shape}; expected {expected} with at least one variable"
         )
+    if not is_fit and len(shape) > 1 and shape[-1] == 1 < shape[-2]:
+        return 1, f"q has shape {shape}, a batch in one variable; if it is a column, pass q[..., 0]"
     return shape[-1], f"{name} has {shape[-1]} {'columns' if is_fit else 'entries'}"
 
 
@@ -262,8 +273,9 @@ def _check_pairs(arrays: Mapping[str, Any], rows: Mapping[str, int]) -> None:
 def _check_vectors(arrays: Mapping[str, Any], lengths: Mapping[str, int]) -> None:
     for name, X in arrays.items():
         if rank(name) == 1 and X.ndim and X.shape[-1] != lengths[name]:
-            what = f"row of {_ROWS_OF[name]}" if name in _ROWS_OF else "variable"
+            what = f"row of {ROWS_OF[name]}" if name in ROWS_OF else "variable"
+            is_column = X.shape[-2:] == (lengths[name], 1)
             raise ValueError(
                 f"{name} has shape {X.shape}; expected (..., {lengths[name]}), one entry for each "
-                f"{what}, or a scalar"
+                f"{what}, or a scalar" + (f"; if it is a column, pass {name}[..., 0]" * is_column)
             )

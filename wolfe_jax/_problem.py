@@ -67,7 +67,7 @@ def to_canonical(problem: Problem) -> Problem:
     with jax.numpy_rank_promotion("allow"):
         h = with_infinities(arrays, xp).h
     if k and not isinstance(h, jax.core.Tracer) and xp.isinf(h).any():
-        raise ValueError("h has an entry that is absent; expected a finite one for each row of G")
+        raise ValueError("h has an absent or infinite entry; expected a finite one for each row")
     dtype, size = arrays.q.dtype, n + len(free) + k
     source = np.concatenate([np.arange(n), free, np.zeros(k, int)])
     sign = np.concatenate([np.ones(n), -np.ones(len(free)), np.zeros(k)]).astype(dtype)
@@ -92,11 +92,11 @@ def to_canonical(problem: Problem) -> Problem:
 def _free_variables(lb: Any, ub: Any, n: int) -> np.ndarray:
     if isinstance(lb, jax.core.Tracer) or isinstance(ub, jax.core.Tracer):
         raise ValueError("lb or ub is traced; expected concrete bounds, which set the form's size")
-    if ub is not None and (np.abs(np.asarray(ub, float)) < NO_SIDE).any():
-        raise ValueError("ub has a finite entry; expected none: write upper bounds as rows of G")
+    if ub is not None and not (np.asarray(ub, float) >= NO_SIDE).all():
+        raise ValueError("ub has an entry below +inf; expected none: write bounds as rows of G")
     lb = np.asarray(-np.inf if lb is None else lb, float)
     lb = np.broadcast_to(lb, (*lb.shape[:-1], n)).reshape(-1, n)
-    free = np.abs(lb) >= NO_SIDE
+    free = lb <= -NO_SIDE
     if (lb[~free] != 0).any() or (free != free[:1]).any():
         raise ValueError("lb has other entries than expected: 0 or -inf, the same in every problem")
     return np.flatnonzero(free[0])

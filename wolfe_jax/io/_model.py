@@ -1,14 +1,21 @@
 """What the readers return, and what they raise."""
 
+import contextlib
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax
+import numpy as np
 
 from .._api import solve, solve_least_squares
+from .._arrays import rank
+from .._batching import placement
 from .._problem import Problem
 from .._solution import Solution
 
 ARRAYS = (*Problem._fields, "h_lower", "penalty", "quadratic_penalty", "R", "s")
+_OF_ROWS = ("h_lower", "penalty", "quadratic_penalty", "priority")
 _STATIC = ("sense", "constant", "priority")
 
 
@@ -21,8 +28,8 @@ class Model(Problem):
     """A file's problem as a minimisation. It unpacks as a `Problem`.
 
     An `.npz` file may also set the attributes `h_lower`, `penalty`, `quadratic_penalty`,
-    `priority`, `R` and `s`, which are otherwise None. `solve(*model)` does not see these, and
-    `model.solve()` does. `_replace` and tree maps keep every attribute.
+    `priority`, `R` and `s`, which are otherwise None. Unpacking would lose these, so it then raises
+    `ValueError`: use `model.solve()`. `_replace` and tree maps keep every attribute.
 
     Attributes:
         sense: `"min"` or `"max"`, as in the file. For `"max"`, `P` and `q` are negated.
@@ -43,16 +50,34 @@ class Model(Problem):
         return (-minimum if self.sense == "max" else minimum) + self.constant
 
     def solve(self, **options: Any) -> Solution:
-        """Solve all that the file holds, with the options of `wolfe_jax.solve`."""
-        names = ("h_lower", "penalty", "quadratic_penalty", "priority")
-        options = {name: getattr(self, name) for name in names} | options
-        if self.R is None:
-            return solve(*self, **options)
-        return solve_least_squares(self.R, self.s, *self[2:], **options)
+        """Solve all that the file holds, with the options of `wolfe_jax.solve`.
+
+        A file with one problem is solved on the CPU, unless the caller chooses a device.
+        """
+        arrays = {name: X for name in ARRAYS if (X := getattr(self, name)) is not None}
+        is_one = all(math.prod(np.shape(X)[: -rank(name)]) == 1 for name, X in arrays.items())
+        options = {name: getattr(self, name) for name in _OF_ROWS} | options
+        implementation = options.get("implementation")
+        with placement.for_one_problem(implementation) if is_one else contextlib.nullcontext():
+            if self.R is None:
+                return solve(*self[:], **options)
+            return solve_least_squares(self.R, self.s, *self[2:], **options)
+
+    def __iter__(self) -> Iterator[Any]:
+        if lost := [name for name in ("R", "s", *_OF_ROWS) if getattr(self, name) is not None]:
+            raise ValueError(
+                f"unpacking this model would lose its {', '.join(lost)}; use model.solve(), or "
+                "read its arrays by name"
+            )
+        return super().__iter__()
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        """Copying and pickling keep the attributes as well, so they need not unpack."""
+        return self[:]
 
     def _replace(self, /, **changes: Any) -> "Model":
         others = {name: changes.pop(name) for name in (*ARRAYS[8:], *_STATIC) if name in changes}
-        model = Model(*Problem(*self)._replace(**changes))
+        model = Model(*Problem(*self[:])._replace(**changes))
         vars(model).update(vars(self) | others)
         return model
 

@@ -1,6 +1,6 @@
 """MPS and QPS files, read by HiGHS once `_vetting` has passed them."""
 
-import codecs
+import json
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -8,15 +8,19 @@ from typing import Any
 import numpy as np
 
 from .. import _arguments
+from .._arrays import NO_SIDE
 from ._model import Model, ReadError
-from ._vetting import SMALLEST_ENTRY, vetted
+from ._vetting import INFINITY, SMALLEST_ENTRY, vetted
 
 
 def read_mps(content: bytes) -> Model:
-    model = _read_with_highs(vetted(_decode(content)))
+    # A legacy code page matters only in comments and names, where it is enough that different
+    # bytes stay different.
+    text = content.decode(json.detect_encoding(content), "surrogateescape")
+    model = _read_with_highs(vetted(text))
     lp, n = model.lp_, model.lp_.num_col_
-    lower, upper = np.array(lp.row_lower_), np.array(lp.row_upper_)
-    equal = lower == upper
+    equal = np.equal(lp.row_lower_, lp.row_upper_)
+    lower, upper = _sides(lp.row_lower_, lp.row_upper_)
     capped, floored = ~equal & (upper < np.inf), ~equal & (lower > -np.inf)
     _arguments.check_size(n, int(equal.sum()), int(capped.sum() + floored.sum()))
 
@@ -26,29 +30,18 @@ def read_mps(content: bytes) -> Model:
         triangle = _dense(model.hessian_, n, n)
         P = sign * (triangle + np.tril(triangle, -1).T)
     G, h = np.vstack([rows[capped], -rows[floored]]), np.r_[upper[capped], -lower[floored]]
-    bounds = np.array(lp.col_lower_), np.array(lp.col_upper_)
-    result = Model(P, sign * np.array(lp.col_cost_), G, h, rows[equal], upper[equal], *bounds)
+    b, bounds = np.where(lower > 0, lower, upper)[equal], _sides(lp.col_lower_, lp.col_upper_)
+    result = Model(P, sign * np.array(lp.col_cost_), G, h, rows[equal], b, *bounds)
     result.sense, result.constant = "max" if sign < 0 else "min", float(lp.offset_) + 0.0
     return result
 
 
-def _decode(content: bytes) -> str:
-    """The text, by its byte-order mark. Other encodings matter only in comments and names, where
-    it is enough that different bytes stay different."""
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in content[:2]:
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
-    else:
-        return content.decode("utf-8-sig", "surrogateescape")
-    try:
-        return content.decode(encoding)
-    except UnicodeDecodeError:
-        raise ReadError(
-            f"the file starts as {encoding.upper()} text, but is damaged or cut off"
-        ) from None
+def _sides(lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
+    """A huge side is absent only if it relaxes."""
+    lower, upper = (
+        np.where(np.abs(X) < INFINITY, X, np.copysign(np.inf, X)) for X in (lower, upper)
+    )
+    return np.where(lower <= -NO_SIDE, -np.inf, lower), np.where(upper >= NO_SIDE, np.inf, upper)
 
 
 def _read_with_highs(text: str) -> Any:
@@ -65,7 +58,8 @@ def _read_with_highs(text: str) -> Any:
             "log_file": str(log),
             "small_matrix_value": SMALLEST_ENTRY,
         }
-        for option in (options | {"large_matrix_value": np.inf, "infinite_cost": np.inf}).items():
+        options |= dict.fromkeys(("large_matrix_value", "infinite_cost", "infinite_bound"), np.inf)
+        for option in options.items():
             highs.setOptionValue(*option)
         status = highs.readModel(str(source))
         highs.setOptionValue("log_file", "")

@@ -7,14 +7,19 @@ in the plainest free format with numbered names. What the lines mean is left to 
 
 import math
 import re
+import sys
 from collections.abc import Hashable
 from itertools import pairwise
 from typing import NoReturn
 
+from .._arrays import NO_SIDE
 from ._model import ReadError
 
 SMALLEST_ENTRY = 1e-12
 """HiGHS drops matrix entries of this size or less, at its strictest setting."""
+
+INFINITY = sys.float_info.max
+"""What HiGHS is given in place of an infinite side."""
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf(inity)?)", re.I | re.ASCII)
 _QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION")
@@ -279,7 +284,7 @@ class _Vetting:
                         "rescale, or write 0"
                     )
             if other:
-                self.output.append(f" {numbered} {other} {value!r}")
+                self.output.append(f" {numbered} {other} {_text(value)}")
 
     def bound(self, fields: list[str]) -> None:
         kind, *rest = fields
@@ -297,9 +302,11 @@ class _Vetting:
         name, numbered = rest[-1], self.known("column", rest[-1])
         for side in _BOUND_SIDES[kind]:
             self.once(f"the {'lower' if side == 'l' else 'upper'} bound of {name!r}", (side, name))
+        if kind == "FX" and abs(value) >= NO_SIDE:
+            raise ReadError(f"{name!r} is fixed at {value}, a size that stands for no bound")
         if kind == "UP" and value < 0:
             self.below_zero[name] = self.number
-        self.output.append(f" {kind} set {numbered} {repr(value) if valued else ''}")
+        self.output.append(f" {kind} set {numbered} {_text(value) if valued else ''}")
 
     def known(self, kind: str, name: str) -> str:
         names = self.rows if kind == "row" else self.columns
@@ -321,6 +328,11 @@ def _fixed_pieces(line: str) -> list[tuple[int, str]]:
 
 def _refuse(number: int, cause: str) -> NoReturn:
     raise ReadError(f"line {number}: {cause}") from None
+
+
+def _text(value: float) -> str:
+    """HiGHS refuses an infinite side that no point meets, which is an infeasible problem."""
+    return repr(math.copysign(INFINITY, value) if math.isinf(value) else value)
 
 
 def _number(text: str) -> float:
