@@ -72,6 +72,20 @@ def test_an_absurd_shape_gets_one_line(tmp_path, capsys, shape):
     assert capsys.readouterr().err.count("claims the shape") == 1
 
 
+def test_an_accidental_outer_product_gets_one_line(tmp_path, capsys):
+    np.savez_compressed(tmp_path / "a.npz", P=np.ones((10**6, 1, 1, 1)), q=np.ones((10**6, 1)))
+    assert cli.main(["solve", str(tmp_path / "a.npz")]) == 2
+    assert "(1000000, 1000000)" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_cache_folder_that_cannot_be_made_is_passed_over(tmp_path, capsys, monkeypatch):
+    np.savez(tmp_path / "a.npz", P=np.eye(7), q=-np.ones(7))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "a.npz"))
+    assert cli.main(["solve", str(tmp_path / "a.npz")]) == 0
+    assert capsys.readouterr() == ("1 optimal\nobjective -3.5\n", "")
+
+
 def test_compiled_code_is_kept_and_a_damaged_store_only_costs_time(tmp_path, monkeypatch):
     np.savez(tmp_path / "a.npz", P=[[2]], q=[-4])
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))

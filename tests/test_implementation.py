@@ -11,6 +11,8 @@ import pytest
 import wolfe_jax
 from testbed.problems import planted
 from wolfe_jax import cli
+from wolfe_jax._batching import eager, interruptible, placement
+from wolfe_jax._native import library
 from wolfe_jax.cvxpy import WolfeSolver
 
 from .helpers import SHAPE, assert_same_bits, run_python, solve
@@ -126,6 +128,85 @@ except ValueError as error:
     assert re.search('"native".*could not be loaded.*install wolfe-jax again', error)
 
 
+@pytest.mark.parametrize(("major", "minor"), [(0, 0), (1, 99)])
+def test_a_kernel_for_another_version_of_the_ffi_is_not_registered(
+    tmp_path, monkeypatch, major, minor
+):
+    (folder := tmp_path / "xla/ffi/api").mkdir(parents=True)
+    header = f"#define XLA_FFI_API_MAJOR {major}\n#define XLA_FFI_API_MINOR {minor}\n"
+    (folder / "c_api.h").write_text(header)
+    monkeypatch.setattr(jax.ffi, "include_dir", lambda: str(tmp_path))
+    monkeypatch.setattr(jax.ffi, "register_ffi_target", lambda *_, **__: pytest.fail("registered"))
+    assert f"this jaxlib has {major}.{minor}." in library.trouble.__wrapped__()
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    """The second CPU device passes for a GPU, and for JAX's own choice of a default device."""
+
+    class Settings:
+        @property
+        def jax_default_device(self):
+            chosen = jax.config.jax_default_device
+            return None if chosen is device else chosen
+
+    def platform_of(other):
+        return "cpu" if other == jax.devices()[0] else "gpu"
+
+    def run_there(job, arrays, platform):
+        raise NotImplementedError(f"compiling for a {platform}")
+
+    device = jax.devices()[1]
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(placement, "_settings", Settings())
+    monkeypatch.setattr(placement, "_platform_of", platform_of)
+    monkeypatch.setattr(eager, "run", run_there)
+    with jax.default_device(device):
+        yield device
+
+
+def on_cpu(X):
+    return X.devices() == {jax.devices()[0]}
+
+
+@pytest.mark.parametrize("seconds", [1e-6, 1], ids=["short", "long"])
+@pytest.mark.parametrize("xp", [np, jax.numpy])
+def test_beside_a_gpu_the_kernel_takes_arrays_that_are_not_committed(gpu, monkeypatch, xp, seconds):
+    monkeypatch.setattr(interruptible, "_seconds_each", lambda _: seconds)
+    q = xp.full((3, 1), -2.0)
+    x = wolfe_jax.solve(ONE, q, implementation="native").x
+    assert (on_cpu(x), x.committed, x.tolist()) == (True, False, [[2]] * 3)
+    with pytest.raises(NotImplementedError, match="for a gpu"):
+        wolfe_jax.solve(ONE, q)
+    with pytest.raises(ValueError, match='"native" runs only on a CPU'):
+        wolfe_jax.solve(ONE, jax.device_put(q, gpu), implementation="native")
+
+
+def test_beside_a_gpu_the_kernel_serves_vmap_and_grad(gpu):
+    def x(q):
+        return wolfe_jax.solve(ONE, q, implementation="native").x[0]
+
+    for function, expected in ((x, 2), (jax.grad(x), -1)):
+        found = jax.vmap(function)(np.full((3, 1), -2.0))
+        assert on_cpu(found)
+        np.testing.assert_allclose(found, expected)
+
+
+def test_beside_a_gpu_a_file_with_one_problem_is_solved_by_the_kernel(gpu, tmp_path, capsys):
+    np.savez(tmp_path / "a.npz", P=ONE, q=[-2.0])
+    model = wolfe_jax.io.read(tmp_path / "a.npz")
+    assert on_cpu(model.solve().x)
+    assert cli.main(["solve", str(tmp_path / "a.npz"), "--json", "--no-cache"]) == 0
+    assert json.loads(capsys.readouterr().out)["x"] == [2]
+    for on_the_gpu in (
+        model._replace(q=np.ones((2, 1))).solve,
+        jax.device_put(model, gpu).solve,
+        lambda: model.solve(implementation="jax"),
+    ):
+        with pytest.raises(NotImplementedError, match="for a gpu"):
+            on_the_gpu()
+
+
 def test_the_command_line_takes_it(tmp_path, capsys):
     np.savez(tmp_path / "a.npz", P=ONE, q=[-2.0])
     command = ["solve", str(tmp_path / "a.npz"), "--json", "--no-cache", "--implementation"]
@@ -147,9 +228,3 @@ def test_cvxpy_takes_it():
         problem.solve(solver=WolfeSolver(method="two_phase"), implementation="native")
     with pytest.raises(cp.SolverError, match="implementation is 'cuda'"):
         problem.solve(solver=WolfeSolver(implementation="cuda"))
-
-
-def test_the_gpu_benchmark_runs_in_lockstep():
-    arguments = "-m", "benchmarks.gpu", "polygon", "--batches", "16"
-    printed = run_python(*arguments, WOLFE_JAX_SCHEDULE="lockstep")
-    assert re.search(r"polygon \| float32 \| 16 .*polygon \| float64 \| 16", printed, re.S)

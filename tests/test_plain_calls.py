@@ -11,6 +11,7 @@ import pytest
 
 import wolfe_jax
 from testbed.problems import planted, small_integers
+from wolfe_jax._batching import interruptible, memory
 
 from .helpers import SHAPE, assert_same_bits, run_python, solve
 
@@ -68,6 +69,37 @@ def test_an_accidental_outer_product_of_batches_is_refused(transform):
     P, q = np.ones((10**6, 1, 1, 1)), np.ones((10**6, 1))
     with pytest.raises(MemoryError, match=r"\(1000000, 1000000\)"):
         transform(wolfe_jax.solve)(P, q)
+
+
+@pytest.mark.kernel_only("the pieces of the JAX solver have other lengths")
+def test_a_long_call_gives_the_same_bits_on_the_same_device(rng, monkeypatch):
+    problems, _ = planted(rng, *SHAPE)
+    problems["q"] = jax.device_put(np.stack([problems["q"], -problems["q"]]), jax.devices()[1])
+    expected = solve(problems)
+    monkeypatch.setattr(interruptible, "_seconds_each", lambda _: 0.02)
+    solution = wolfe_jax.solve(**problems)
+    assert solution.x.devices() == {jax.devices()[1]}
+    assert_same_bits(jax.device_get(solution), expected)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no such limits")
+@pytest.mark.parametrize(
+    ("groups", "limits"),
+    [
+        ("0::/", {"memory.max": 10**6}),
+        ("0::/job/step", {"job/memory.max": 10**6, "job/step/memory.max": "max"}),
+        ("4:memory:/docker/1\n3:cpu:/\n0::/", {"memory/memory.limit_in_bytes": 10**6}),
+    ],
+)
+def test_a_containers_limit_counts(tmp_path, monkeypatch, groups, limits):
+    files = {f"sys/fs/cgroup/{name}": limit for name, limit in limits.items()}
+    for name, text in (files | {"proc/self/cgroup": groups}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    monkeypatch.setattr(memory, "_ROOT", tmp_path)
+    monkeypatch.setattr(memory, "_limit", memory._limit.__wrapped__)
+    with pytest.raises(MemoryError, match="this process may use"):
+        wolfe_jax.solve([[1]], np.ones((123_456, 1)))
 
 
 def test_priorities_do_not_copy_a_shared_matrix_on_the_host(rng):

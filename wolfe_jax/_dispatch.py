@@ -6,22 +6,32 @@ from typing import Any
 import jax
 
 from ._arrays import Arrays
-from ._batching import primitive, sharding
+from ._batching import interruptible, placement, primitive, sharding
 from ._batching.implementation import is_native
 from ._derivatives import implicit
 from ._jobs import Job
-from ._native import call
 
 
 def run(job: Job, arrays: Arrays, smoothing: float = 0.0) -> Any:
     layout = sharding.of_batch(arrays)
-    if layout is not None or any(
-        issubclass(kind, jax.core.Tracer) for kind in set(map(type, arrays))
-    ):
+    if layout is not None:
         return _traced(job, arrays, smoothing, layout)
+    needs_moving = job.implementation == "native" and placement.default_platform() != "cpu"
+    if any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, arrays))):
+        if needs_moving:
+            # A backward pass runs outside any context of ours, and follows committed arrays.
+            arrays = jax.device_put(arrays, placement.cpu())
+        return _traced(job, arrays, smoothing, None)
+    if needs_moving:
+        with placement.on_cpu():
+            return _plain(job, arrays)
+    return _plain(job, arrays)
+
+
+def _plain(job: Job, arrays: Arrays) -> Any:
     # Binding the primitive takes longer than a small problem does, so `jit` remembers it.
-    if jax.default_backend() == "cpu" and is_native(job, "cpu") and call.is_short(arrays):
-        return call.finished(_traced(job, arrays, 0.0, None))
+    if placement.is_cpu(arrays) and is_native(job, "cpu") and interruptible.is_short(arrays):
+        return interruptible.finished(_traced(job, arrays, 0.0, None))
     return primitive.bind(job, arrays)
 
 

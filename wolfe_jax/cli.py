@@ -17,8 +17,10 @@ import numpy as np
 
 from . import __version__, _arguments
 from ._api import METHODS
-from ._arrays import rank
+from ._arrays import Arrays, rank
+from ._batching import memory, pieces
 from ._cache import keeping_compiled_code
+from ._jobs import Solve
 from ._solution import Solution, Status
 from .io import Model, read
 from .io._model import ARRAYS
@@ -49,8 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, OSError) as error:
         print(f"wolfe-jax: {error}", file=sys.stderr)
         return 2
-    except MemoryError:
-        print(f"wolfe-jax: {args.file}: the batch does not fit in memory", file=sys.stderr)
+    except MemoryError as error:
+        print(f"wolfe-jax: {args.file}: the batch does not fit in memory: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("wolfe-jax: interrupted", file=sys.stderr)
@@ -89,57 +91,42 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _read(path: Path) -> Model:
-    with warnings.catch_warnings(record=True) as doubts:
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         model = read(path)
-    for doubt in doubts:
-        print(f"wolfe-jax: warning: {path}: {doubt.message}", file=sys.stderr)
+    for warning in caught:
+        print(f"wolfe-jax: warning: {path}: {warning.message}", file=sys.stderr)
     return model
 
 
 def _solve_in_pieces(model: Model, dtype: type, **options: Any) -> Solution:
-    arrays = {name: X for name in ARRAYS if (X := getattr(model, name)) is not None}
-    batch = _arguments.batch_shape(arrays)
-    size = math.prod(batch)
-    entries = sum(math.prod(X.shape[-rank(name) :]) for name, X in arrays.items())
+    given = {name: X for name in ARRAYS if (X := getattr(model, name)) is not None}
+    arrays = _arguments.as_arrays(given, any_precision=True)
+    memory.refuse_if_too_large(Solve(), arrays)
+    present = arrays.present().items()
+    entries = sum(math.prod(X.shape[-rank(name) :]) for name, X in present)
+    size = math.prod(arrays.batch_shape)
     length = max(1, min(size, _ENTRIES_PER_PIECE // entries))
 
-    def solve(first: int) -> Solution:
-        # The last piece is filled up with its last problem, so that it is solved like the others.
-        index = np.minimum(first + np.arange(min(length, size)), size - 1)
-        piece = {}
-        for name, X in arrays.items():
-            if X.ndim > rank(name):
-                X = np.broadcast_to(X, batch + X.shape[-rank(name) :])[
-                    np.unravel_index(index, batch)
-                ]
-            with np.errstate(over="ignore"):
-                piece[name] = X.astype(dtype)
-        return jax.device_get(model._replace(**piece).solve(**options))
+    def solve(piece: Arrays) -> Solution:
+        with np.errstate(over="ignore"):
+            cast = {name: X.astype(dtype) for name, X in piece.present().items()}
+        return jax.device_get(model._replace(**cast).solve(**options))
 
-    if not batch:
-        return solve(0)
-    whole = None
-    for first in _with_progress(range(0, max(size, 1), length)):
-        part = solve(first)
-        if whole is None:
-            whole = jax.tree.map(lambda X: np.empty((size, *X.shape[1:]), X.dtype), part)
-        for X, new in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-            X[first : first + length] = new[: size - first]
-    return jax.tree.map(lambda X: X.reshape(batch + X.shape[1:]), whole)
+    return pieces.run(solve, arrays, _with_progress([length] * math.ceil(size / length)))
 
 
-def _with_progress(pieces: range) -> Iterable[int]:
-    if len(pieces) < 2 or not sys.stderr.isatty():
-        return pieces
+def _with_progress(lengths: list[int]) -> Iterable[int]:
+    if len(lengths) < 2 or not sys.stderr.isatty():
+        return lengths
     try:
         from tqdm import tqdm
     except ImportError:
         print(
-            f"solving {len(pieces)} pieces (pip install tqdm for a progress bar)", file=sys.stderr
+            f"solving {len(lengths)} pieces (pip install tqdm for a progress bar)", file=sys.stderr
         )
-        return pieces
-    return tqdm(pieces, unit="piece", leave=False)
+        return lengths
+    return tqdm(lengths, unit="piece", leave=False)
 
 
 def _check_output(path: Path, source: Path) -> None:

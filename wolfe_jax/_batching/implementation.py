@@ -42,7 +42,8 @@ def is_native(job: Job, platform: str | None, exporting: bool = False) -> bool:
     if job.implementation == "native" and platform != "cpu":
         raise ValueError(
             f'implementation="native" runs only on a CPU, and this computation is for '
-            f'{platform or "another device"}; use implementation="jax", or leave it out'
+            f"{platform or 'another device'}; leave it out, or put the arrays on the CPU with "
+            'jax.device_put(arrays, jax.devices("cpu")[0])'
         )
     if job.implementation is not None:
         return job.implementation == "native"

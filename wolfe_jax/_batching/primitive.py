@@ -22,7 +22,7 @@ from jax.interpreters import batching, mlir
 from .._arrays import Arrays, rank
 from .._jobs import Job
 from .._native import call
-from . import eager, lockstep, memory, sharding
+from . import eager, interruptible, lockstep, memory, placement, sharding
 from .implementation import is_native
 
 Tree = TypeVar("Tree")
@@ -69,12 +69,12 @@ def _named(names: Sequence[str], operands: Sequence[Any]) -> Arrays:
 def _abstract_eval(*avals: Any, job: Job, names: tuple[str, ...]) -> list[Any]:
     arrays = _named(names, avals)
     mesh = max((aval.sharding.mesh for aval in avals), key=lambda mesh: not mesh.empty)
-    placement = {
+    where = {
         "sharding": jax.NamedSharding(mesh, jax.P()),
         "manual_axis_type": avals[0].manual_axis_type,
     }
     return [
-        jax.core.ShapedArray(arrays.batch_shape + result.shape, result.dtype, **placement)
+        jax.core.ShapedArray(arrays.batch_shape + result.shape, result.dtype, **where)
         for result in jax.tree.leaves(job.results(arrays))
     ]
 
@@ -135,24 +135,14 @@ def _evaluate(*operands: Any, job: Job, names: tuple[str, ...]) -> list[Array]:
     if _settings.jax_disable_jit:
         with jax.disable_jit(False):
             return _evaluate(*operands, job=job, names=names)
-    platform = _platform_of_one_device(operands)
+    platform = placement.platform(operands)
     if platform is None:
         return jax.tree.leaves(_compiled(job, arrays))
     if platform == "cpu":
         memory.refuse_if_too_large(job, arrays)
     if is_native(job, platform):
-        return jax.tree.leaves(call.interruptibly(_compiled, job, arrays))
+        return jax.tree.leaves(interruptible.run(_compiled, job, arrays))
     return jax.tree.leaves(eager.run(job, arrays, platform))
-
-
-def _platform_of_one_device(operands: Sequence[Any]) -> str | None:
-    """Where a call on these arrays runs, or None if it is spread over several devices."""
-    committed = [X for X in operands if getattr(X, "committed", False)]
-    devices = {device for X in committed for device in X.sharding.device_set}
-    if len(devices) > 1 or not jax.sharding.get_abstract_mesh().empty:
-        return None
-    device = devices.pop() if devices else _settings.jax_default_device or jax.default_backend()
-    return device if isinstance(device, str) else device.platform
 
 
 _batched = Primitive("wolfe_batch")

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -28,9 +29,12 @@ def trouble() -> str | None:
         builds = [Path(chosen).absolute()] if chosen else runnable_builds()
         if not builds:
             return _why_missing()
-        handler = ctypes.CDLL(str(builds[-1])).WolfeRun
-        jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(handler), platform="cpu")
-    except (OSError, AttributeError, RuntimeError) as error:
+        kernel = ctypes.CDLL(str(builds[-1]))
+        # JAX only queues a registration, and one that XLA then refuses stops the whole back end.
+        if mismatch := _ffi_mismatch(kernel.wolfe_ffi_major(), kernel.wolfe_ffi_minor()):
+            return mismatch
+        jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(kernel.WolfeRun), platform="cpu")
+    except (OSError, AttributeError, KeyError, RuntimeError) as error:
         return f"the native kernel could not be loaded ({error}). To rebuild it, {_REINSTALL}"
     return None
 
@@ -43,6 +47,19 @@ def runnable_builds() -> list[Path]:
         return []
     widest = ctypes.CDLL(str(present[0])).wolfe_widest_lanes()
     return [path for path in present if paths[path] <= widest]
+
+
+def _ffi_mismatch(major: int, minor: int) -> str | None:
+    """XLA takes a kernel built on its own version of the FFI, or on an earlier minor one."""
+    header = Path(jax.ffi.include_dir(), "xla", "ffi", "api", "c_api.h").read_text("utf-8")
+    own = dict(re.findall(r"#define XLA_FFI_API_(MAJOR|MINOR) (\d+)", header))
+    if major == int(own["MAJOR"]) and minor <= int(own["MINOR"]):
+        return None
+    return (
+        f"the native kernel was built for version {major}.{minor} of XLA's FFI, and this jaxlib "
+        f"has {own['MAJOR']}.{own['MINOR']}. Upgrade jaxlib and wolfe-jax, or build wolfe-jax from "
+        "source on this jaxlib's headers, with hatchling and pip's option --no-build-isolation."
+    )
 
 
 def _why_missing() -> str:

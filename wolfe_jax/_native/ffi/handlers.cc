@@ -131,9 +131,10 @@ bool describe_results(ffi::RemainingRets results, Call& call) {
     const auto first = results.get<ffi::AnyBuffer>(0);
     if (!first.has_value()) return false;
     ffi::Result<ffi::AnyBuffer> t = first.value();
-    const int64_t room = length(*t, 0);
-    call.breakpoints = static_cast<int>(room);
-    return room > 0 && room <= INT32_MAX / 2 && have_bytes({real * room, x * room, 4, 4}, 4);
+    const int64_t points = length(*t, 0);
+    call.breakpoints = static_cast<int>(points);
+    return points > 0 && points <= INT32_MAX / 2 &&
+           have_bytes({real * points, x * points, 4, 4}, 4);
   }
   return have_bytes({x, real, y, z, x, 4, 4, real, real, constraints, x, y, z, x, 4 * constraints},
                     call.job == Job::solve ? most_results - 1 : most_results);
@@ -277,6 +278,10 @@ WOLFE_EXPORT XLA_FFI_Error* WolfeRun(XLA_FFI_CallFrame* frame) {
                                    .release();
   return handler->Call(frame);
 }
+
+// The version of the FFI's headers that this was built with.
+WOLFE_EXPORT int wolfe_ffi_major() { return XLA_FFI_API_MAJOR; }
+WOLFE_EXPORT int wolfe_ffi_minor() { return XLA_FFI_API_MINOR; }
 
 WOLFE_EXPORT int wolfe_lanes() { return wolfe::built_lanes; }
 
