@@ -25,7 +25,7 @@ def _limits(problems, n):
             -1,
         )
         of_A = (np.arange(v.shape[-1]) >= n) & (np.arange(v.shape[-1]) < n + A.shape[-2])
-        return np.where((abs(v) < 1e20) | of_A, v, none)
+        return np.where(~(np.sign(none) * v >= 1e20) | of_A, v, none)
 
     P = p.get("P", np.zeros((n, n)))
     limits = side(("lb", "b", "h_lower"), -np.inf), side(("ub", "b", "h"), np.inf)

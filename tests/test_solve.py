@@ -71,7 +71,7 @@ def test_the_dual_method_proves_plain_infeasibility(rng, dtype, share, tol):
     ],
     ids=["nearly opposite rows", "a tiny entry", "barely crossed limits"],
 )
-def test_the_dual_method_leaves_close_calls_to_the_fallback(G, h):
+def test_the_dual_method_leaves_close_calls_to_the_retries(G, h):
     first = solve(as_batch([padded(dict(P=np.eye(2), q=[0, 0], G=G, h=h))]), method="dual")
     assert first.status[0] == Status.INACCURATE
 
@@ -142,7 +142,7 @@ def test_float32_is_truthful_in_any_units(rng, x64):
         (dict(q=[1, -1], G=[[1, 0], [0, 1], [-1, -1]], h=[1, 2, -3]), Status.OPTIMAL, [1, 2]),
         (dict(P=[[1]], q=[-1], G=[[0]], h=[-1e-17]), Status.OPTIMAL, [1]),
         (dict(P=[[1]], q=[-1], G=[[0]], h=[-1e-9]), Status.INFEASIBLE, None),
-        (dict(P=[[1]], q=[-1], G=[[1]], h=[-1e20], lb=[1e30]), Status.OPTIMAL, [1]),
+        (dict(P=[[1]], q=[-1], G=[[1]], h=[1e20], lb=[-1e30]), Status.OPTIMAL, [1]),
         (
             dict(P=np.diag([1, 1e9]), q=[0, 0], G=[[-1, -1]], h=[-3], ub=[1, 9]),
             Status.OPTIMAL,

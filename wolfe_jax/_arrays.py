@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from jax import lax
 
 NO_SIDE = 1e20
-"""A bound or a side of this size is absent,"""
+"""A bound or a side that relaxes by this much is absent,"""
 REAL_SIDE = 1e10
 """unless it is within this factor of its row's largest entry."""
 
@@ -69,9 +69,12 @@ def split_constraints(w: Any, n: int, m: int) -> tuple[Any, Any, Any]:
 
 
 def is_absent(side: Any, row_size: Any = None) -> Any:
-    """Whether a side stands for none, given its row's largest entry. A NaN does not."""
-    huge = abs(side) >= NO_SIDE
-    return huge if row_size is None else huge & (abs(side) / REAL_SIDE > row_size)
+    """Whether an upper side, or a negated lower one, stands for none. A NaN does not.
+
+    `row_size` is the largest entry of its row.
+    """
+    huge = side >= NO_SIDE
+    return huge if row_size is None else huge & (side / REAL_SIDE > row_size)
 
 
 def with_infinities(arrays: Arrays, xp: Any) -> Arrays:
@@ -79,7 +82,9 @@ def with_infinities(arrays: Arrays, xp: Any) -> Arrays:
     row_size = None if arrays.G is None else abs(arrays.G).max(-1)
 
     def replaced(side: Any, infinity: float, size: Any = None) -> Any:
-        return None if side is None else xp.where(is_absent(side, size), infinity, side)
+        if side is None:
+            return None
+        return xp.where(is_absent(side if infinity > 0 else -side, size), infinity, side)
 
     return arrays._replace(
         lb=replaced(arrays.lb, -xp.inf),

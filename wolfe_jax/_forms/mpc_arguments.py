@@ -121,7 +121,7 @@ def cleaned(s: Stages) -> tuple[Stages, Array]:
     row_sizes = jnp.maximum(abs(s.C).max(-1), abs(s.D).max(-1))
 
     def side(X: Array, none: float, size: Array | None = None) -> Array:
-        return jnp.where(is_absent(X, size), none, X)
+        return jnp.where(is_absent(X if none > 0 else -X, size), none, X)
 
     s = s._replace(
         Q=(s.Q + s.Q.mT) / 2,

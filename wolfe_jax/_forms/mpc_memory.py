@@ -39,7 +39,7 @@ def remembered(arrays: Mapping[str, Any], sizes: Sizes) -> Prepared | None:
         # Of the sides only their absence matters, and then only to the round-off.
         for name in sorted({"h", "h_lower"} & arrays.keys()):
             side = 0 if isinstance(arrays[name], jax.core.Tracer) else np.asarray(arrays[name])
-            matrices[name] = np.where(is_absent(side), np.inf, 0).astype(arrays["A"].dtype)
+            matrices[name] = np.where(is_absent(abs(side)), np.inf, 0).astype(arrays["A"].dtype)
         contents = tuple((name, X.shape, np.asarray(X).tobytes()) for name, X in matrices.items())
         return _of_contents(contents, arrays["A"].dtype, sizes)
 

@@ -3,8 +3,10 @@
 // Like a problem, it is tried the quick way and checked, and solved with more care if need be.
 #pragma once
 
-#include "least_squares.h"
-#include "pivot/warm_start.h"
+#include "forms/tactics.h"
+#include "model/orthogonal.h"
+#include "pivot/start.h"
+#include "solve.h"
 
 namespace wolfe {
 

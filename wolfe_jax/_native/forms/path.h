@@ -1,6 +1,8 @@
 // The long form as a tracer of paths: the same turns, with each segment checked and recorded.
 #pragma once
 
+#include "forms/long_form.h"
+#include "forms/tactics.h"
 #include "solve.h"
 
 namespace wolfe {
@@ -48,7 +50,7 @@ class Tracer {
       if (outcome == Outcome::arrived) {
         path_.status = Status::optimal;
       } else if (outcome == Outcome::primal_ray &&
-                 proves_unbounded(program_at(course_.end), form.ray.x, tol_, ws_)) {
+                 proves_unbounded(program_at(course_.end), form.ray.x, 0, tol_, ws_)) {
         path_.status = Status::unbounded;
       } else if (outcome != Outcome::stale || rebuilds == most_rebuilds) {
         path_.status = Status::inaccurate;

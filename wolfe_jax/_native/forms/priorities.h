@@ -46,7 +46,8 @@ class Hierarchy {
   void solve(Setup& setup) {
     if (!setup.scaled.finite || !has_valid_vectors(problem_)) {
       answer.status = Status::invalid_input;
-    } else if (!setup.is_convex(tol_, ws_)) {
+    } else if (!is_convex(scaled_program(problem_, setup.scaled, tol_, ws_),
+                          setup.convexity(tol_, ws_), tol_, ws_)) {
       answer.status = Status::nonconvex;
     } else {
       run_stages();

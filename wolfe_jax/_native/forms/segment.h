@@ -130,7 +130,14 @@ class Parametric {
     const Vector room = program_.matrices.values(inverse, inverse, ws_).terms;
     const double finest = program_.smallest_side();
     for (int c = 0; c < room.size; c += lanes) {
-      const Pack of_values = allowed_miss(program_, sizes.values, c, finest, tol_) / 10;
+      const Pack of_values =
+          min(tol_.check * sizes.values.terms.pack(c),
+              side_allowance * tol_.check *
+                      max(abs(clip(sizes.values.value.pack(c), program_.lower.pack(c),
+                                   program_.upper.pack(c))),
+                          splat(finest)) +
+                  tol_.rounding_of_x * sizes.values.terms.pack(c)) /
+          10;
       for (int i = c; i < c + lanes; ++i)
         room[i] = is_active(tableau.basis[i]) ? 1 / room[i] : of_values[i - c];
     }

@@ -5,19 +5,32 @@
 
 namespace wolfe {
 
+// An infinite side that no point meets is valid only for a hard inequality, which it makes
+// infeasible.
 inline bool has_valid_vectors(const Problem& problem) {
-  const bool valid = all(problem.lower.size, [&](int c) {
+  const bool is_plain = all(problem.lower.size, [&](int c) {
     Mask own = (problem.lower.pack(c) < infinity) & (problem.upper.pack(c) > -infinity);
     if (problem.penalty) own &= problem.penalty.pack(c) >= 0;
     if (problem.weight) own &= problem.weight.pack(c) >= 0;
     return own;
   });
-  return valid && is_finite(problem.s ? problem.s : problem.q);
+  for (int c = 0; !is_plain && c < problem.lower.size; ++c) {
+    const double lower = problem.lower[c], upper = problem.upper[c];
+    const bool is_in_A = c >= problem.first_row() && c < problem.first_row() + problem.A.rows;
+    if (std::isnan(lower) || std::isnan(upper)) return false;
+    if (problem.penalty && !(problem.penalty[c] >= 0)) return false;
+    if (problem.weight && !(problem.weight[c] >= 0)) return false;
+    if ((lower == infinity || upper == -infinity) && (is_in_A || !problem.is_hard(c))) return false;
+  }
+  return is_finite(problem.s ? problem.s : problem.q);
 }
 
-inline bool has_crossed_sides(const Problem& problem) {
-  return any(problem.lower.size,
-             [&](int c) { return problem.lower.pack(c) > problem.upper.pack(c); });
+// Whether some constraint has crossed sides, or an infinite one that no value meets.
+inline bool has_impossible_sides(const Problem& problem) {
+  return any(problem.lower.size, [&](int c) {
+    const Pack lower = problem.lower.pack(c), upper = problem.upper.pack(c);
+    return (lower > upper) | (lower == infinity) | (upper == -infinity);
+  });
 }
 
 // At an optimum, round-off in a row's value is left out: a high penalty would magnify it.

@@ -1,4 +1,4 @@
-// The fallback's scaling, which leaves no trace of the caller's units whatever the rank of P.
+// The scaling of a retry, which leaves no trace of the caller's units whatever the rank of P.
 #pragma once
 
 #include "model/scaling.h"
@@ -32,54 +32,42 @@ inline double two_to(double exponent) {
   return abs(exponent) < 1022 ? std::ldexp(1.0, static_cast<int>(std::floor(exponent))) : 1;
 }
 
-inline Logarithms logarithms_of_sides(const Program& program, Workspace& ws) {
-  const auto finite = [](double side) { return abs(side) < infinity ? abs(side) : 0; };
-  const auto side = [&](int c) { return max(finite(program.lower[c]), finite(program.upper[c])); };
-  return {program.lower.size, side, ws};
-}
-
-// The variables' units that minimise the sum of the squared logarithms of the non-zero entries
-// (Curtis and Reid). Costs and sides need only agree among themselves, and not be near one.
-inline Vector geometric_units(const Program& program, Workspace& ws) {
-  constexpr int rounds = 24;
-  const Matrices& matrices = program.matrices;
-  const int n = matrices.n, first_row = matrices.first_row(), width = matrices.Ct.columns;
+// The variables' units that minimise the sum of the squared logarithms of the non-zero entries of
+// the rows and of the diagonal of P (Curtis and Reid).
+inline Vector geometric_units(const Matrices& matrices, Workspace& ws) {
+  constexpr int sweeps = 24;
+  const int n = matrices.n, width = matrices.Ct.columns;
   const Vector units = ws.filled(n, 1);
   const Scope scope(ws);
-  const Logarithms sides = logarithms_of_sides(program, ws);
-  const Logarithms cost(n, [&](int j) { return program.q[j]; }, ws);
   const Logarithms own(n, [&](int j) { return matrices.P[j][j]; }, ws);
   const Matrix pattern = ws.matrix(n, width);
-  const Vector counts = ws.copy_of(sides.present), logs = ws.zeros(counts.size);
+  const Vector counts = ws.zeros(matrices.constraints()), logs = ws.zeros(counts.size);
+  const int first_row = matrices.first_row();
   for (int j = 0; j < n; ++j) {
     const Scope row_scope(ws);
     const Logarithms column(width, [&](int i) { return matrices.Ct[j][i]; }, ws);
     copy(column.present, pattern[j]);
-    counts[j] += column.count() + 4 * own.present[j] + cost.present[j];
+    counts[j] = column.count() + 4 * own.present[j];
     logs[j] = -dot(column.present, column.logs) - 2 * own.logs[j];
     for (int i = 0; i < width; ++i) {
       counts[first_row + i] += column.present[i];
       logs[first_row + i] += column.logs[i];
     }
   }
-  const Vector shifts = ws.zeros(counts.size), pulls = ws.zeros(counts.size);
-  for (int round = 0; round < rounds; ++round) {
-    const double cost_mean = cost.mean(shifts, 1), side_mean = sides.mean(shifts, -1);
-    const auto improve = [&](int c, double pull) {
-      pull += pulls[c] + logs[c] + sides.present[c] * (sides.logs[c] - side_mean);
-      shifts[c] = pull / max(counts[c], 1.0);
-    };
-    combine(pulls.from(first_row), pattern, shifts);
-    for (int c = first_row; c < shifts.size; ++c) improve(c, 0);
-    multiply(pulls, pattern, shifts.from(first_row));
-    for (int j = 0; j < n; ++j) improve(j, cost.present[j] * (cost_mean - cost.logs[j]));
+  const Vector shifts = ws.zeros(counts.size), sums = ws.zeros(counts.size);
+  const auto improve = [&](int c) { shifts[c] = (sums[c] + logs[c]) / max(counts[c], 1.0); };
+  for (int sweep = 0; sweep < sweeps; ++sweep) {
+    combine(sums.from(first_row), pattern, shifts);
+    for (int c = first_row; c < shifts.size; ++c) improve(c);
+    multiply(sums, pattern, shifts.from(first_row));
+    for (int j = 0; j < n; ++j) improve(j);
   }
   for (int j = 0; j < n; ++j) units[j] = two_to(shifts[j]);
   return units;
 }
 
-// The common factor of all units that a zero P leaves open. It brings sides and costs to one size,
-// or with no cost, compliances to one.
+// The common factor of all units that a zero P leaves open. It brings the costs and the sides that
+// are not far to one size, or with no cost, compliances to one.
 inline double common_unit(const Program& program, Vector units, bool geometric, Workspace& ws) {
   const Matrices& matrices = program.matrices;
   if (program.compliance && largest(program.q) == 0) {
@@ -97,18 +85,25 @@ inline double common_unit(const Program& program, Vector units, bool geometric, 
   }
   const Vector shifts = Logarithms(units.size, [&](int c) { return units[c]; }, ws).logs;
   const Logarithms cost(matrices.n, [&](int j) { return program.q[j]; }, ws);
-  return two_to((logarithms_of_sides(program, ws).mean(shifts, -1) - cost.mean(shifts, 1)) / 2);
+  const Vector sizes = row_sizes(matrices.Ct, ws.filled(matrices.n, 1), ws);
+  const auto side = [&](int c) {
+    const double far = far_bound * (c < matrices.first_row() ? 1 : sizes[c - matrices.first_row()]);
+    const double lower = program.lower[c], upper = program.upper[c];
+    return max(lower > -far ? abs(lower) : 0, upper < far ? abs(upper) : 0);
+  };
+  return two_to((Logarithms(units.size, side, ws).mean(shifts, -1) - cost.mean(shifts, 1)) / 2);
 }
 
-// Factors for `in_units`. The geometric start has one answer for all units, but is misled by
-// entries that are mere round-off. A few rounds in the maximum norm follow either way.
+// Factors for `in_units`, from the caller's units. The geometric start has one answer for all
+// units, but is misled by entries that are mere round-off. A few sweeps in the maximum norm follow
+// either way.
 inline Vector balanced_units(const Program& program, bool geometric, Workspace& ws) {
-  constexpr int rounds = 3;
+  constexpr int sweeps = 3;
   const Matrices& matrices = program.matrices;
   const Vector units = ws.filled(matrices.constraints(), 1);
   const Scope scope(ws);
-  if (geometric) copy(geometric_units(program, ws), units);
-  for (int round = 0; round < rounds; ++round) {
+  if (geometric) copy(geometric_units(matrices, ws), units);
+  for (int sweep = 0; sweep < sweeps; ++sweep) {
     const Vector rows = row_sizes(matrices.Ct, units, ws);
     const Vector columns = column_sizes(matrices.Ct, units, ws);
     assign(units.from(matrices.first_row()), [&](int i) { return power_of_two(rows.pack(i)); });
@@ -116,7 +111,7 @@ inline Vector balanced_units(const Program& program, bool geometric, Workspace& 
       units[j] /= power_of_two(max(columns[j], std::sqrt(abs(matrices.P[j][j])) * units[j]));
     }
   }
-  if (largest(diagonal(matrices.P, ws)) == 0) {
+  if (is_linear(matrices)) {
     const double common = common_unit(program, units, geometric, ws);
     assign(units, [&](int c) { return units.pack(c) * common; });
   }

@@ -64,6 +64,21 @@ inline Vector diagonal(const Matrix& M, Workspace& ws) {
   });
 }
 
+// With each diagonal entry larger by a `share` of itself, and by an `amount`.
+inline Matrix with_diagonal_raised(const Matrix& P, double share, double amount, Workspace& ws) {
+  if (share == 0 && amount == 0) return P;
+  const Matrix result = rescaled(P, {}, ws.filled(P.columns, 1), ws);
+  for (int j = 0; j < P.rows; ++j) result[j][j] += share * abs(P[j][j]) + amount;
+  return result;
+}
+
+inline bool is_linear(const Matrices& matrices) {
+  for (int j = 0; j < matrices.n; ++j) {
+    if (matrices.P[j][j] != 0) return false;
+  }
+  return true;
+}
+
 // The symmetric P of a problem, however its cost was given.
 inline Cost unscaled_cost(const Problem& problem, Workspace& ws) {
   const int n = problem.n;

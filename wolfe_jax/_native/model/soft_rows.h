@@ -20,7 +20,7 @@ class SoftRows {
         first_(problem.first_row() + problem.A.rows),
         k_(problem.G.rows),
         has_both_(problem.penalty && problem.weight) {
-    const bool has_crossed = (problem.penalty || problem.weight) && has_crossed_sides(problem);
+    const bool has_crossed = (problem.penalty || problem.weight) && has_impossible_sides(problem);
     is_expanded_ = has_both_ || has_crossed;
     if (!is_expanded_) return;
     expanded.copies = (has_both_ ? 2 : 1) + (problem.weight && has_crossed ? 1 : 0);
@@ -44,15 +44,15 @@ class SoftRows {
     if (!is_expanded_) return;
     answer.objective += constant_;
     for (int c = first_; c < first_ + k_ && expanded.copies > 1; ++c) {
-      int stretched = 0;
+      int violated = 0;
       for (int other = c + k_; other < first_ + expanded.copies * k_; other += k_) {
         answer.w[c] += std::exchange(answer.w[other], 0);
-        stretched += answer.basis[other];
+        violated += answer.basis[other];
       }
       State& state = answer.basis[c];
-      if (!has_both_) state = static_cast<State>(state + stretched);
+      if (!has_both_) state = static_cast<State>(state + violated);
       if (has_both_ && given.penalty[c] == 0 && !given.is_hard(c))
-        state = static_cast<State>(2 * stretched);
+        state = static_cast<State>(2 * violated);
     }
   }
 
@@ -78,13 +78,14 @@ class SoftRows {
       if (crossed) constant_ += given.penalty[c] * (lower - upper);
     }
     if (!given.weight) return;
-    const int spring = has_both_ ? c + k_ : c;
-    expanded.weight[spring] = given.weight[c];
+    const int quadratic = has_both_ ? c + k_ : c;
+    expanded.weight[quadratic] = given.weight[c];
     const bool has_kink = has_both_ && given.penalty[c] > 0;
-    if (!crossed) return set(spring, lower, upper, has_kink ? state / 2 : clip<int>(state, -1, 1));
-    set(spring, -infinity, upper, state >= 0 ? at_upper : inactive);
-    set(spring + k_, lower, infinity, state <= 0 ? at_lower : inactive);
-    expanded.weight[spring + k_] = given.weight[c];
+    if (!crossed)
+      return set(quadratic, lower, upper, has_kink ? state / 2 : clip<int>(state, -1, 1));
+    set(quadratic, -infinity, upper, state >= 0 ? at_upper : inactive);
+    set(quadratic + k_, lower, infinity, state <= 0 ? at_lower : inactive);
+    expanded.weight[quadratic + k_] = given.weight[c];
   }
 };
 

@@ -16,11 +16,27 @@ constexpr double least_pivot = 1e-11;                 // as a share of its colum
 constexpr double harmless_indefiniteness = 1e-11;     // that the long form needs no shift for
 constexpr double finest_pivot = 1e-13;  // where the long form must trust all that is not round-off
 constexpr double linear_multiplier = 1e-10;  // the error in one that a linear program may keep
+constexpr double origin_share = 1e-13;       // an x below this share of what pulls on it is zero
+constexpr double ray_floor =
+    0.1;  // the share of a ray's largest entry that sets each one's round-off
+
+// An attempt has this many rounds. After the first, its margins are this share of what they were.
+constexpr int rounds = 3;
+constexpr double refined_margin = 0.01;
+// A retry follows violations and multipliers down to the round-off of the arithmetic,
+constexpr double retry_margin = 1e-11;
+// and takes curvature below these for none. That of an entering row is the square of an angle.
+constexpr double retry_curvature = 1e-13, retry_entering_curvature = 1e-12;
+// A fine one takes the risk of pivoting on round-off. As rows, a fit has the square of it.
+constexpr double finest_margin = 1e-15, finest_curvature = 1e-15, finest_fit_curvature = 1e-26;
+
 // Along a path, the share of the terms of a value that counts even if they cancel.
 constexpr double cancellation = 1e-4;
 
 // In the caller's units, a bound this far from zero may have been typed for "none".
 constexpr double far_bound = 1e3;
+// In those units, an x up to this size cannot blur a row.
+constexpr double moderate = 30;
 // The dual method puts a missing bound at this multiple of the problem's largest one.
 constexpr double artificial_bound = 8192;
 // A side of this size or more is absent, unless it is within `real_side` of its row's entries.
@@ -78,6 +94,14 @@ struct Tolerances {
       result.check *= 1e-3;
       result.entry_floor *= 1e3;
     }
+    return result;
+  }
+
+  // For the last retries, which allow for round-off in a cost and in sides that should be zero.
+  [[nodiscard]] Tolerances lenient() const {
+    Tolerances result = *this;
+    result.cost_floor = max(cost_floor, origin_share / check);
+    result.origin_floor = noise;
     return result;
   }
 

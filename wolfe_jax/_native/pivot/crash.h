@@ -14,13 +14,12 @@
 namespace wolfe {
 
 struct Crash {
-  Matrix base;  // the tableau; before it is `done`, the room for it
+  Matrix base;  // the tableau; before it is `done`, its storage
   Vector is_free;
   Vector uncoupled;   // 1 for the variables whose cost depends on no other, such as slacks
   Span<int> members;  // of the slots
   bool done = false, all_free = false;
-  double amplification = 0;    // about the most that x can move for a unit error in the gradient
-  double largest_inverse = 0;  // the largest entry that the inverse of P has had
+  double amplification = 0;  // about the most that x can move for a unit error in the gradient
 
   Crash(int n, int equalities, Workspace& ws)
       : base(ws.matrix(padded(n) + padded(equalities), padded(n) + padded(equalities))),
@@ -33,7 +32,7 @@ struct Crash {
 struct CostSetup {
   Cost cost;
   Crash crash;
-  std::optional<bool> convex;
+  std::optional<Convexity> convexity;
 
   CostSetup(const Problem& problem, const Tolerances& tol, Workspace& ws)
       : cost(scaled_by_diagonal(problem, tol, ws)), crash(problem.n, 0, ws) {}
@@ -95,7 +94,6 @@ inline void conclude(Crash& crash, const Matrices& matrices, const Tolerances& t
     const double own = crash.base[j][j];
     if (crash.is_free[j] > 0) {
       crash.amplification = max(-own, crash.amplification);
-      crash.largest_inverse = max(-own, crash.largest_inverse);
     } else if (own > tol.residue || (matrices.R.rows > 0 && matrices.P[j][j] > 0)) {
       // Curvature too slight to free a variable has no bound. In R'R even round-off may hide some.
       crash.amplification = infinity;
@@ -121,10 +119,10 @@ class Setup {
   }
 
   // A crash that has freed every variable has proved it already.
-  bool is_convex(const Tolerances& tol, Workspace& ws) {
-    if (shared_->crash.all_free || scaled.matrices.R.rows > 0) return true;
-    std::optional<bool>& known = of_rescaled_cost_ ? convex_ : shared_->convex;
-    if (!known) known = wolfe::is_convex(scaled.matrices, tol, ws);
+  Convexity convexity(const Tolerances& tol, Workspace& ws) {
+    if (shared_->crash.all_free || scaled.matrices.R.rows > 0) return Convexity::convex;
+    std::optional<Convexity>& known = of_rescaled_cost_ ? convexity_ : shared_->convexity;
+    if (!known) known = convexity_of(scaled.matrices, tol, ws);
     return *known;
   }
 
@@ -133,7 +131,7 @@ class Setup {
   const Crash* crash_ = nullptr;
   int equalities_;
   std::optional<Crash> of_rescaled_cost_, with_equalities_;
-  std::optional<bool> convex_;
+  std::optional<Convexity> convexity_;
 
   [[gnu::noinline, gnu::flatten]] const Crash& make_crash(const Tolerances& tol, Workspace& ws) {
     const Crash& first = crash_of_cost(tol, ws);
@@ -170,7 +168,6 @@ class Setup {
     fill(crash.uncoupled, 0);
     copy(tableau.members, crash.members);
     crash.all_free = first.all_free;
-    crash.largest_inverse = first.largest_inverse;
     conclude(crash, matrices, tol);
   }
 };

@@ -13,8 +13,8 @@
 // A start may be dual infeasible. That is mended first, by pivots that drop or flip a constraint.
 //
 // If nothing blocks and the constraint comes no nearer, its column is a dual ray, which proves the
-// problem infeasible. There is no defence against cycling or round-off: whatever fails the final
-// check goes on to the fallback.
+// problem infeasible. There is no defence against cycling or round-off: whatever fails the check
+// gets another attempt.
 #pragma once
 
 #include <optional>
@@ -32,7 +32,7 @@ struct DualRay {
 struct Margins {
   double violation;  // as a share of the largest entry of x
   double multiplier;
-  double curvature;  // of an entering constraint
+  double entering_curvature, leaving_curvature;
   double pivot;
 };
 
@@ -107,7 +107,7 @@ class DualMethod : public Values {
 
   Column step_direction(const Entering& entering) {
     Column column = tableau.column(entering.constraint, entering_);
-    if (!(column.curvature > margins_.curvature)) column.curvature = 0;
+    if (!(column.curvature > margins_.entering_curvature)) column.curvature = 0;
     return column;
   }
 
@@ -157,8 +157,8 @@ class DualMethod : public Values {
     } else {
       const Column blocker = leaving_column(step.blocker);
       const State dropped = next_state(tableau.basis[step.blocker], step.blocker_direction);
-      const bool has_room = step.blocker >= x_.size || tableau.can_add(c);
-      if (blocker.curvature > 0 || blocker.position == none || !has_room) {
+      const bool has_slot = step.blocker >= x_.size || tableau.can_add(c);
+      if (blocker.curvature > 0 || blocker.position == none || !has_slot) {
         drop(blocker, dropped);
         return false;
       }
@@ -219,7 +219,7 @@ class DualMethod : public Values {
   // With no curvature, an active constraint moves no multiplier.
   [[gnu::noinline, gnu::flatten]] Column leaving_column(int c) {
     Column column = tableau.column(c, leaving_);
-    if (column.curvature > least_curvature || column.position == none) return column;
+    if (column.curvature > margins_.leaving_curvature || column.position == none) return column;
     column.curvature = 0;
     assign(column.entries, [&](int p) { return column.entries.pack(p) * tableau.is_free.pack(p); });
     return column;

@@ -100,7 +100,7 @@ class Values {
   Vector values_, x_;          // of the constraints, which begin with the variables
   Vector bottom_, top_;        // for each constraint, where its value may lie
   Vector w_, low_, high_;      // for each position, the multiplier and where it may lie
-  Vector entering_, leaving_;  // room for two columns
+  Vector entering_, leaving_;  // storage for two columns
 
   [[nodiscard]] Pack dual_infeasibility(int p) const {
     return max(w_.pack(p) - high_.pack(p), low_.pack(p) - w_.pack(p));

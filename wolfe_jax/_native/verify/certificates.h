@@ -13,7 +13,7 @@ inline Vector nearby(const Program& program, Vector x, Workspace& ws) {
 
 // Whether the rows' multipliers in `w` prove that no point is feasible. It completes `w`.
 //
-// On each variable their forces must cancel to the round-off in that sum, or else press on one of
+// On each variable their forces must cancel to the round-off in that sum, or else fall on one of
 // its bounds: no entry is dropped for being small. The sides that they combine must contradict each
 // other by more than the tolerance, and by far more than what is left of the forces could explain
 // near x. Without `close_calls` they must miss by far more than an optimum may.
@@ -30,7 +30,7 @@ inline bool proves_infeasible(const Program& program, Vector w, Vector x, bool c
   const Vector force = forces.value, terms = forces.terms;
   const Vector near = nearby(program, x, ws);
   const double share = close_calls ? tol.noise : tol.clear_proof, one = program.one();
-  const double doubt = sum(x.size, [&](int j) {
+  const double margin = sum(x.size, [&](int j) {
     const Mask cancels = abs(force.pack(j)) <= tol.residue * terms.pack(j);
     w.pack(j) = where(~cancels, -force.pack(j));
     const Pack left = where(cancels, 100 * abs(force.pack(j)) * (abs(x.pack(j)) + one));
@@ -41,52 +41,38 @@ inline bool proves_infeasible(const Program& program, Vector w, Vector x, bool c
     const Pack term = where(w.pack(c) != 0, w.pack(c) * side(c));
     return term + share * abs(term);
   });
-  return support + doubt < 0;
+  return support + margin < 0;
 }
 
-// How fast a ray leaves each constraint behind.
-struct Escape {
-  Vector sizes;    // of the ray's entries
-  Measured drift;  // of the constraints' values, zero where there is no side that way
-
-  Escape(const Program& program, Vector ray, const Tolerances& tol, Workspace& ws) {
-    const EntryFloor floor(ray, program.matrices, false, tol);
-    sizes = ws.vector(ray.size,
-                      [&](int j) { return abs(ray.pack(j)) + floor(j, splat(tol.entry_floor)); });
-    drift = program.matrices.values(ray, sizes, ws);
-    assign(drift.value, [&](int c) {
-      const Pack rate = drift.value.pack(c);
-      return where(abs(rate > 0 ? program.upper.pack(c) : program.lower.pack(c)) < infinity, rate);
-    });
-  }
-
-  [[nodiscard]] bool is_blocked_by(int c, const Tolerances& tol) const {
-    return !(abs(drift.value[c]) <= tol.check * drift.terms[c]);
-  }
-};
-
 // Whether the cost falls without end along `ray`, with no hard constraint in the way.
-inline bool proves_unbounded(const Program& program, Vector ray, const Tolerances& tol,
-                             Workspace& ws) {
+//
+// However slight, a curvature or a row's slope would stop it in the end. So either may only be the
+// round-off of the arithmetic, or for the curvature the `rounding` that P is known to have.
+inline bool proves_unbounded(const Program& program, Vector ray, double rounding,
+                             const Tolerances& tol, Workspace& ws) {
   const Scope scope(ws);
-  const Escape escape(program, ray, tol, ws);
+  const EntryFloor floor(ray, program.matrices, false, tol);
+  const Vector sizes =
+      ws.vector(ray.size, [&](int j) { return abs(ray.pack(j)) + floor(j, splat(ray_floor)); });
+  const Measured rates = program.matrices.values(ray, sizes, ws);
   double slope = dot(program.q, ray);
   for (int c = 0; c < program.lower.size; ++c) {
+    const double rate = rates.value[c];
+    if (abs((rate > 0 ? program.upper : program.lower)[c]) == infinity) continue;
     if (program.penalty_of(c) < infinity) {
-      slope += program.penalty_of(c) * abs(escape.drift.value[c]);
-    } else if (escape.is_blocked_by(c, tol)) {
+      slope += program.penalty_of(c) * abs(rate);
+    } else if (!(abs(rate) <= elimination_error * rates.terms[c])) {
       return false;
     }
   }
-  const Vector bend = ws.vector(ray.size), sizes = escape.sizes;
-  combine(bend, program.matrices.curvature(), ray);
-  for (int j = 0; j < program.matrices.n; ++j) {
-    const Vector row = program.matrices.P[j];
-    const double term = largest(row.size, [&](int i) { return abs(row.pack(i)) * sizes.pack(i); });
-    if (!(abs(bend[j]) <= tol.check * term)) return false;
-  }
-  return slope <
-         -tol.noise * sum(ray.size, [&](int j) { return abs(program.q.pack(j)) * sizes.pack(j); });
+  const Measured product = {.value = ws.vector(ray.size), .terms = ws.vector(ray.size)};
+  combine(product, program.matrices.curvature(), ray, sizes);
+  const bool is_flat = all(ray.size, [&](int j) {
+    return abs(product.value.pack(j)) <= max(tol.check, 4 * rounding) * product.terms.pack(j);
+  });
+  const double cost = sum(ray.size, [&](int j) { return abs(program.q.pack(j)) * sizes.pack(j); });
+  return is_flat && slope < -max(tol.noise, 4 * rounding) * cost &&
+         dot(ray, product.value) <= max(round_off, rounding) * dot(sizes, product.terms);
 }
 
 }  // namespace wolfe

@@ -14,7 +14,7 @@ struct Residuals {
   Measured gradient;  // of the Lagrangian
   Vector slack;       // what an entry of the gradient is allowed besides
   double cost;        // without the penalties
-  double bend;        // x'Px
+  double curvature;   // x'Px
 };
 
 struct Report {
@@ -118,7 +118,7 @@ inline Residuals measure(const Program& program, Point point, Vector cost_terms,
 
   const Measured own = {.value = ws.vector(x.size), .terms = ws.vector(x.size)};
   combine(own, matrices.curvature(), x, sizes);
-  const double bend = dot(x, own.value);
+  const double curvature = dot(x, own.value);
   double cost =
       sum(x.size, [&](int j) { return x.pack(j) * (own.value.pack(j) / 2 + program.q.pack(j)); });
   for (int j = 0; j < x.size; j += lanes) {
@@ -146,18 +146,8 @@ inline Residuals measure(const Program& program, Point point, Vector cost_terms,
     const Pack share = has_cost ? splat(tol.cost_floor) : splat(tol.entry_floor);
     return floor(j, share) + where(~has_cost, slack.pack(j));
   });
-  return {.values = values, .gradient = gradient, .slack = slack, .cost = cost, .bend = bend};
-}
-
-// By how much the constraints in a pack may miss their sides. `finest` is the smallest side.
-inline Pack allowed_miss(const Program& program, Measured values, int c, double finest,
-                         const Tolerances& tol) {
-  const Pack terms = values.terms.pack(c), allowed = tol.check * terms;
-  if (tol.rounding_of_x == 0) return allowed;
-  const Pack side = abs(clip(values.value.pack(c), program.lower.pack(c), program.upper.pack(c)));
-  const Pack sharp =
-      side_allowance * tol.check * max(side, splat(finest)) + tol.rounding_of_x * terms;
-  return program.hard(c) ? min(sharp, allowed) : allowed;
+  return {
+      .values = values, .gradient = gradient, .slack = slack, .cost = cost, .curvature = curvature};
 }
 
 // `point` must be admissible: see below.
@@ -165,11 +155,10 @@ inline Report verify(const Program& program, Point point, Vector cost_terms, con
                      Workspace& ws) {
   const Residuals residuals = measure(program, point, cost_terms, tol, ws);
   const Measured values = residuals.values, gradient = residuals.gradient;
-  const double finest = tol.rounding_of_x > 0 ? program.smallest_side() : 0;
   Mask feasible = ~Mask{}, optimal = ~Mask{};
   for (int c = 0; c < point.w.size; c += lanes) {
     const Pack w = point.w.pack(c), r = values.value.pack(c), penalty = program.penalties(c);
-    const Pack allowed = allowed_miss(program, values, c, finest, tol);
+    const Pack allowed = tol.check * values.terms.pack(c);
     const Pack over = r - program.upper.pack(c), under = program.lower.pack(c) - r;
     feasible &= ((over <= allowed) & (under <= allowed)) | ~program.hard(c);
     optimal &= ((over <= allowed) | (w >= penalty)) & ((under <= allowed) | (w <= -penalty));
@@ -196,7 +185,7 @@ inline bool is_origin(const Program& program, Basis basis, Vector x, const Toler
     if (side > 0 && program.compliance_of(c) == 0) return false;
     pull = max(side, pull);
   }
-  return reach <= min(tol.check * tol.entry_floor, 1e-13) * pull;
+  return reach <= origin_share * pull;
 }
 
 // Makes x finite, and moves it within its bounds.
@@ -216,6 +205,17 @@ inline void make_admissible(const Program& program, Basis basis, Point point,
     const auto [low, high] = program.interval(c, basis[c]);
     point.w[c] = is_active(basis[c]) ? clip(point.w[c], low, high) : program.input(c, basis[c]);
   }
+}
+
+// The check of an answer that was found for another form of the problem, and was checked there.
+inline Report confirm(Program program, Vector x, Vector w, Tolerances tol, Workspace& ws) {
+  const Vector unit = program.matrices.unit;
+  program.matrices.balanced = true;
+  tol.cost_floor = tol.entry_floor;
+  const Point point = {
+      .x = ws.vector(program.q.size, [&](int j) { return x.pack(j) * reciprocal(unit.pack(j)); }),
+      .w = ws.vector(unit.size, [&](int c) { return w.pack(c) * unit.pack(c); })};
+  return verify(program, point, program.q, tol, ws);
 }
 
 }  // namespace wolfe

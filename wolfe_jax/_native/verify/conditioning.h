@@ -11,8 +11,8 @@
 namespace wolfe {
 
 // Whether the hard rows are met on the scale of their sides, and not merely on that of x.
-[[gnu::noinline]] inline bool is_sharp(const Program& program, const Report& report,
-                                       const Tolerances& tol, Workspace& ws) {
+[[gnu::noinline]] inline bool meets_sides(const Program& program, const Report& report,
+                                          const Tolerances& tol, Workspace& ws) {
   const Scope scope(ws);
   const Vector x = report.point.x, sizes = ws.vector(x.size, [&](int j) { return abs(x.pack(j)); });
   const Measured values = program.matrices.values(x, sizes, ws);
@@ -28,17 +28,22 @@ namespace wolfe {
   });
 }
 
-// Whether x is small, or else sharp and at no far side that the cost does not press it against.
-inline bool is_near(const Program& program, Basis basis, const Report& report,
-                    const Tolerances& tol, Workspace& ws) {
-  const double one = program.one();
-  if (largest(report.point.x) <= 30 * one) return true;
+// Whether x is at a far side that has no multiplier, and so need not be there.
+[[gnu::noinline]] inline bool is_needlessly_far(const Program& program, Basis basis,
+                                                const Report& report, const Tolerances& tol) {
   const double idle = tol.check * (largest(report.point.w) + largest(program.q));
   for (int c = 0; c < basis.size; ++c) {
     if (!is_active(basis[c]) || program.is_equality(c) || abs(report.point.w[c]) > idle) continue;
-    if (program.input(c, basis[c]) * basis[c] >= far_bound / 2 * one) return false;
+    if (program.input(c, basis[c]) * basis[c] >= far_bound / 2 * program.one()) return true;
   }
-  return is_sharp(program, report, tol, ws);
+  return false;
+}
+
+// Whether x is too small to blur a row, or else is large for a reason and meets its sides.
+inline bool is_near(const Program& program, Basis basis, const Report& report,
+                    const Tolerances& tol, Workspace& ws) {
+  return largest(report.point.x) <= moderate * program.one() ||
+         (!is_needlessly_far(program, basis, report, tol) && meets_sides(program, report, tol, ws));
 }
 
 // Whether all that stops x from going further is curvature that may be round-off of this size.
@@ -47,15 +52,15 @@ inline bool is_near(const Program& program, Basis basis, const Report& report,
                                                  Workspace& ws) {
   const Scope scope(ws);
   const Vector x = report.point.x, sizes = ws.vector(x.size, [&](int j) { return abs(x.pack(j)); });
-  if (program.s || report.residuals.bend > noise * dot(sizes, report.residuals.gradient.terms))
+  if (program.s || report.residuals.curvature > noise * dot(sizes, report.residuals.gradient.terms))
     return false;
-  const Measured bend = {.value = ws.vector(x.size), .terms = ws.vector(x.size)};
-  combine(bend, program.matrices.curvature(), x, sizes);
-  const double terms = dot(sizes, bend.terms);
+  const Measured product = {.value = ws.vector(x.size), .terms = ws.vector(x.size)};
+  combine(product, program.matrices.curvature(), x, sizes);
+  const double terms = dot(sizes, product.terms);
   const double linear = sum(x.size, [&](int j) { return abs(x.pack(j) * program.q.pack(j)); });
   // Refinement on such curvature may even have sent x uphill.
   const double pull = abs(dot(x, program.q) + dot(x, program.matrices.forces(report.point.w, ws)));
-  return terms > 0 && report.residuals.bend <= noise * terms && linear > 0 &&
+  return terms > 0 && report.residuals.curvature <= noise * terms && linear > 0 &&
          pull > 10 * tol.check * linear;
 }
 

@@ -33,44 +33,89 @@ inline bool is_definite(const Matrices& matrices, Vector shift, Workspace& ws) {
   return true;
 }
 
-// Whether P, scaled to a diagonal near one, is definite once round-off is added to that diagonal.
-inline bool is_convex(const Matrices& matrices, const Tolerances& tol, Workspace& ws) {
-  const Scope scope(ws);
-  const int n = matrices.n;
-  const Vector unit = matrices.unit, sizes = ws.zeros(n), shift = ws.vector(n);
-  for (int i = 0; i < n; ++i) {
+enum class Convexity : int8_t { convex, but_for_negligible_rows, nonconvex };
+
+// In the caller's units, the largest entry of each row of P.
+inline Vector sizes_of_rows(const Matrices& matrices, Workspace& ws) {
+  const Vector unit = matrices.unit, sizes = ws.zeros(matrices.n);
+  for (int i = 0; i < matrices.n; ++i) {
     const Vector row = matrices.P[i];
     sizes[i] =
         largest(row.size, [&](int j) { return abs(row.pack(j)) * reciprocal(unit.pack(j)); });
     sizes[i] /= unit[i];
   }
-  const double noise = tol.noise * largest(sizes);
-  if (noise == 0) return true;
-  for (int i = 0; i < n; ++i) {
-    const Vector row = matrices.P[i];
-    const double own = abs(row[i]);
-    const double row_sum = sum(row.size, [&](int j) { return min(abs(row.pack(j)), splat(4)); });
-    shift[i] = sizes[i] > 0 ? tol.indefiniteness(n, max(row_sum / max(own, 1.0), 1.0)) * own : 1;
-    // A row that is nothing but round-off in the caller's units may have been scaled up.
-    if (sizes[i] <= noise) shift[i] += n * noise * unit[i] * unit[i];
+  return sizes;
+}
+
+// Whether P is definite once each diagonal entry has grown by `share(row)` of itself. The rows
+// whose size is at most `negligible` of the largest grow by as much as they could need.
+template <class Share>
+bool is_definite_with(const Matrices& matrices, Share share, double negligible, Workspace& ws) {
+  const Scope scope(ws);
+  const Vector unit = matrices.unit, sizes = sizes_of_rows(matrices, ws);
+  const Vector shift = ws.vector(matrices.n);
+  const double noise = negligible * largest(sizes);
+  if (largest(sizes) == 0) return true;
+  for (int i = 0; i < matrices.n; ++i) {
+    shift[i] = sizes[i] > 0 ? share(i) * abs(matrices.P[i][i]) : 1;
+    if (sizes[i] <= noise) shift[i] += matrices.n * noise * unit[i] * unit[i];
   }
   return is_definite(matrices, shift, ws);
 }
 
-// The share of its diagonal that makes up for what rounding took from a convex P.
-inline double least_shift(const Matrices& matrices, const Tolerances& tol, Workspace& ws) {
+// Whether P, scaled to a diagonal near one, is definite once round-off is added to that diagonal.
+inline Convexity convexity_of(const Matrices& matrices, const Tolerances& tol, Workspace& ws) {
+  const auto allowance = [&](int i) {
+    const Vector row = matrices.P[i];
+    const double row_sum = sum(row.size, [&](int j) { return min(abs(row.pack(j)), splat(4)); });
+    return tol.indefiniteness(matrices.n, max(row_sum / max(abs(row[i]), 1.0), 1.0));
+  };
+  if (is_definite_with(matrices, allowance, 0, ws)) return Convexity::convex;
+  return is_definite_with(matrices, allowance, tol.noise, ws) ? Convexity::but_for_negligible_rows
+                                                              : Convexity::nonconvex;
+}
+
+// A row that is round-off beside the largest may curve downwards, but only so little that over its
+// variable's range that is lost in the variable's own cost. With none it must be lost beside the
+// least real curvature, and beside 1.
+inline bool is_convex(const Program& program, Convexity convexity, const Tolerances& tol,
+                      Workspace& ws) {
+  if (convexity != Convexity::but_for_negligible_rows) return convexity == Convexity::convex;
   const Scope scope(ws);
-  const int n = matrices.n;
-  const Vector own = diagonal(matrices.P, ws), shift = ws.vector(n);
-  const double harmless = tol.single ? n * round_off : harmless_indefiniteness;
-  double share = 0;
-  while (largest(own) > 0 && share < tol.indefiniteness(n, n)) {
-    assign(shift,
-           [&](int j) { return own.pack(j) > 0 ? (share + harmless) * own.pack(j) : splat(1); });
-    if (is_definite(matrices, shift, ws)) break;
-    share = max(2 * share, max(tol.eps / 16, harmless));
+  const Matrices& matrices = program.matrices;
+  const Vector unit = matrices.unit, sizes = sizes_of_rows(matrices, ws);
+  const double noise = tol.noise * largest(sizes);
+  double least = 1;
+  for (int i = 0; i < matrices.n; ++i) least = sizes[i] > noise ? min(sizes[i], least) : least;
+  for (int i = 0; i < matrices.n; ++i) {
+    const Vector row = matrices.P[i];
+    const double row_sum =
+        sum(row.size, [&](int j) { return abs(row.pack(j)) * reciprocal(unit.pack(j)); });
+    const double concavity = (row_sum - 2 * max(row[i], 0.0) / unit[i]) / unit[i];  // Gershgorin
+    const double range = (program.upper[i] - program.lower[i]) * unit[i];
+    const double cost = program.q[i] != 0 ? abs(program.q[i]) / unit[i] : least;
+    if (sizes[i] <= noise && concavity * (range < infinity ? range : 1) > tol.check * cost)
+      return false;
   }
-  return share;
+  return true;
+}
+
+// The share of its diagonal that makes a convex P clearly definite if rounding has left it
+// indefinite, and otherwise zero.
+inline double rounding_of(const Matrices& matrices, const Tolerances& tol, Workspace& ws) {
+  const int n = matrices.n;
+  double share = n * round_off;
+  const auto suffices = [&] {
+    return is_definite_with(matrices, [&](int) { return share; }, tol.noise, ws);
+  };
+  if (suffices()) return 0;
+  share = max(4 * share, tol.eps / 16);
+  while (share < tol.indefiniteness(n, n) && !suffices()) share *= 4;
+  return 2 * share;
+}
+
+inline double least_shift(const Matrices& matrices, const Tolerances& tol, Workspace& ws) {
+  return rounding_of(matrices, tol, ws) / 2;
 }
 
 // P as a sum of squares, without what is only the rounding that `shift` makes up for. This is the

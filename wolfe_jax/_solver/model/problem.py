@@ -23,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._arrays import Arrays, is_absent
+from ..._arrays import Arrays, with_infinities
 from .masks import Tree, largest
 from .tolerances import tolerances
 
@@ -64,28 +64,24 @@ class Problem(NamedTuple):
 
 
 def from_arrays(arrays: Arrays) -> Problem:
-    """The caller's arrays with the absent ones filled in, and huge sides made infinite."""
+    """The caller's arrays with the absent ones filled in, and absent sides made infinite."""
+    arrays = with_infinities(jax.tree.map(_flushed, arrays), jnp)
     n, dtype = len(arrays.q), arrays.q.dtype
     A, G = (jnp.zeros((0, n), dtype) if X is None else X for X in (arrays.A, arrays.G))
-    row_sizes, noise = largest(G, 1), tolerances(dtype).noise
 
     def of_variables(bound: Array | None, none: float) -> Array:
-        if bound is None:
-            return jnp.full(n, none, dtype)
-        return jnp.where(is_absent(bound), none, bound)
+        return jnp.full(n, none, dtype) if bound is None else bound
 
-    def cleaned(side: Array, sizes: Array) -> Array:
-        # An empty row has no scale of its own, so round-off in its side is taken absolutely.
-        return jnp.where((sizes == 0) & (jnp.abs(side) <= noise), 0, side)
-
-    def of_rows(side: Array | None, none: float) -> Array:
+    def of_rows(side: Array | None, none: float, rows: Array) -> Array:
         if side is None:
-            return jnp.full(len(G), none, dtype)
-        return jnp.where(is_absent(side, row_sizes), none, cleaned(side, row_sizes))
+            return jnp.full(len(rows), none, dtype)
+        # An empty row has no scale of its own, so round-off in its side is taken absolutely.
+        is_round_off = (largest(rows, 1) == 0) & (jnp.abs(side) <= tolerances(dtype).noise)
+        return jnp.where(is_round_off, 0, side)
 
-    b = jnp.zeros(len(A), dtype) if arrays.b is None else cleaned(arrays.b, largest(A, 1))
-    lower = of_variables(arrays.lb, -jnp.inf), b, of_rows(arrays.h_lower, -jnp.inf)
-    upper = of_variables(arrays.ub, jnp.inf), b, of_rows(arrays.h, jnp.inf)
+    b = of_rows(arrays.b, 0, A)
+    lower = of_variables(arrays.lb, -jnp.inf), b, of_rows(arrays.h_lower, -jnp.inf, G)
+    upper = of_variables(arrays.ub, jnp.inf), b, of_rows(arrays.h, jnp.inf, G)
     return Problem(
         P=arrays.P,
         R=arrays.R,
@@ -99,6 +95,11 @@ def from_arrays(arrays: Arrays) -> Problem:
         weight=arrays.quadratic_penalty,
         warm_start=None if arrays.warm_start is None else arrays.warm_start.astype(jnp.int32),
     )
+
+
+def _flushed(X: Array) -> Array:
+    """With subnormal numbers made zero. A CPU takes them for that, and a GPU does not."""
+    return jnp.where(jnp.abs(X) < jnp.finfo(X.dtype).tiny, 0, X) if X.dtype.kind == "f" else X
 
 
 def widest_float() -> np.dtype:

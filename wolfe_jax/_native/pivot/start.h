@@ -2,6 +2,7 @@
 #pragma once
 
 #include "pivot/crash.h"
+#include "pivot/dual.h"
 #include "pivot/rebuild.h"
 
 namespace wolfe {
@@ -43,6 +44,23 @@ inline Tableau cold_start(const Program& program, const Crash& crash, const Matr
   return tableau;
 }
 
+// Moves each variable with no curvature to the bound that the cost pushes it to, or else to zero.
+inline void choose_cheaper_bounds(const Program& program, DualMethod& method) {
+  bool changed = false;
+  for (int j = 0; j < program.matrices.n; ++j) {
+    State& state = method.tableau.basis[j];
+    if (!is_active(state)) continue;
+    const double w = method.multiplier_at(j);
+    const State cheaper = program.possible(j, w > 0   ? at_upper
+                                              : w < 0 ? at_lower
+                                                      : temporarily_fixed);
+    if (cheaper == inactive || cheaper == state || program.is_equality(j)) continue;
+    state = cheaper;
+    changed = true;
+  }
+  if (changed) method.restart();
+}
+
 // Single pivots, first to drop and then to add. Returns false if one of them has no curvature.
 inline bool pivot_to(Tableau& tableau, const Program& program, Basis wanted, Workspace& ws) {
   const Scope scope(ws);
@@ -68,18 +86,16 @@ inline bool has_few_free_variables(Basis basis, int n) {
   return 2 * std::count_if(basis.begin(), basis.begin() + n, is_active) > n;
 }
 
-// The compliant rows beyond those that get a slot are added after the rebuild.
+// The last compliant rows get the `slots`, and the others are added after the rebuild.
 [[gnu::noinline]] inline Tableau rebuilt_and_folded(const Program& program, Basis wanted,
-                                                    const Matrix& store, const Tolerances& tol,
-                                                    Workspace& ws) {
+                                                    const Matrix& store, int slots,
+                                                    Thresholds least, Workspace& ws) {
   const Basis in_slots = ws.copy_of(wanted);
-  int slots = most_compliant_slots(program.matrices.n);
-  for (int c = 0; c < wanted.size; ++c) {
+  for (int c = wanted.size - 1; c >= 0; --c) {
     if (is_active(wanted[c]) && program.compliance_of(c) > 0 && slots-- <= 0)
       in_slots[c] = inactive;
   }
-  Tableau tableau =
-      rebuild(program, in_slots, store, {.coupling = tol.pivot, .curvature = least_curvature}, ws);
+  Tableau tableau = rebuild(program, in_slots, store, least, ws);
   tableau.compliant_slots = max(slots, 0);
   if (slots >= 0) return tableau;
   const Vector entries = ws.vector(tableau.capacity());
@@ -105,7 +121,8 @@ inline bool has_few_free_variables(Basis basis, int n) {
                         ? from_cost()
                         : tableau_of_crash(program, setup.crash(tol, ws), store, ws);
   if (pivot_to(tableau, program, wanted, ws)) return tableau;
-  return rebuilt_and_folded(program, wanted, store, tol, ws);
+  return rebuilt_and_folded(program, wanted, store, most_compliant_slots(matrices.n),
+                            {.coupling = tol.pivot, .curvature = least_curvature}, ws);
 }
 
 // What is possible of the caller's basis, or nothing if it knows no more than the crash.

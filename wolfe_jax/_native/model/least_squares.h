@@ -1,7 +1,7 @@
-// A fit in the fallback. Its residuals become compliant rows, so that R'R is never formed.
+// A fit with its residuals as compliant rows, so that R'R is never formed.
 #pragma once
 
-#include "fallback.h"
+#include "model/scaling.h"
 
 namespace wolfe {
 
@@ -61,38 +61,6 @@ inline Problem with_fit_as_rows(const Problem& problem, Workspace& ws) {
     result.weight[first + i] = 1;
   }
   return result;
-}
-
-// The check of an answer that was found for another form of the problem, and was checked there.
-inline Report confirm(Program program, Vector x, Vector w, Tolerances tol, Workspace& ws) {
-  const Vector unit = program.matrices.unit;
-  program.matrices.balanced = true;
-  tol.cost_floor = tol.entry_floor;
-  const Point point = {
-      .x = ws.vector(program.q.size, [&](int j) { return x.pack(j) * reciprocal(unit.pack(j)); }),
-      .w = ws.vector(unit.size, [&](int c) { return w.pack(c) * unit.pack(c); })};
-  return verify(program, point, program.q, tol, ws);
-}
-
-// The fallback on the rows, whose answer is then checked on R and s themselves.
-inline void fall_back_on_fit(const Problem& problem, const Program& program, int max_iter,
-                             const Tolerances& tol, Answer& answer, Workspace& ws) {
-  const Problem rows = with_fit_as_rows(problem, ws);
-  const int own = problem.first_row() + problem.rows();
-  Answer found(rows, ws);
-  found.iterations = answer.iterations;
-  copy(answer.basis.first(own), found.basis);
-  Fallback(scaled_program(rows, tol, ws), max_iter, tol, found, ws).solve();
-
-  std::fill(found.w.begin() + own, found.w.end(), 0);
-  std::fill(found.basis.begin() + own, found.basis.end(), inactive);
-  const Report report = confirm(program, found.x, found.w, tol, ws);
-  answer.status =
-      found.status == Status::optimal && !report.optimal ? Status::inaccurate : found.status;
-  answer.iterations = found.iterations;
-  record(answer, program, report, found.basis.first(answer.basis.size),
-         found.status == Status::optimal);
-  copy(found.certificate.first(answer.certificate.size), answer.certificate);
 }
 
 }  // namespace wolfe
