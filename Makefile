@@ -9,7 +9,7 @@ KERNEL := build/kernel-is-current
 tests = $(1:%=tests/test_%.py)
 
 OF_ANSWERS := $(call tests,solve awkward hard_cases options warm_starts quadratic_rows \
-	least_squares priorities path hostile)
+	least_squares priorities path hostile close_calls)
 OF_DERIVATIVES := $(call tests,derivatives degenerate_derivatives)
 OF_KERNEL := $(OF_ANSWERS) tests/test_kernel.py -k "not two_phase and not mixes"
 OF_JAXS_INTERFACE := $(call tests,derivatives batching plain_calls)

@@ -55,7 +55,11 @@ def test_a_barely_bounded_problem_is_not_unbounded(dtype, bits):
     by_curvature = dict(P=[[1, 1], [1, more]], q=[1, -1])
     by_rows = dict(q=[-1, -1], G=[[1, -1], [-1, more]], h=[1, 1])
     by_an_entry = dict(q=[-1, 0], G=[[more - 1, 1]], h=[1], lb=[0, 0])
-    minimisers = [-1 - 2.0 ** (bits + 1), 2.0 ** (bits + 1)], [2.0 ** (bits + 1)] * 2, [2.0**bits, 0]
+    minimisers = (
+        [-1 - 2.0 ** (bits + 1), 2.0 ** (bits + 1)],
+        [2.0 ** (bits + 1)] * 2,
+        [2.0**bits, 0],
+    )
     for problem, expected in zip((by_curvature, by_rows, by_an_entry), minimisers, strict=True):
         status, x = alone(problem, dtype)
         assert status in (Status.OPTIMAL, Status.INACCURATE)

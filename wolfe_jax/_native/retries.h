@@ -93,7 +93,7 @@ class Retries {
       if (!report.optimal || round == 0 || (retry.proximal > 0 && !retry.lenient)) return false;
       if (!retry.lenient &&
           (rests_on_round_off(program, report, max(round_off, 4 * rounding_), tol, ws_) ||
-           is_needlessly_far(program, tableau.basis, report, tol)))
+           is_needlessly_far(program, tableau.basis, report, tol, ws_)))
         return false;
       found = meets_sides(program, report, tol, ws_) ? Status::optimal : Status::unsolved;
       return true;

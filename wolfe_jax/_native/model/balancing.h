@@ -85,18 +85,16 @@ inline double common_unit(const Program& program, Vector units, bool geometric, 
   }
   const Vector shifts = Logarithms(units.size, [&](int c) { return units[c]; }, ws).logs;
   const Logarithms cost(matrices.n, [&](int j) { return program.q[j]; }, ws);
-  const Vector sizes = row_sizes(matrices.Ct, ws.filled(matrices.n, 1), ws);
+  const Vector far = far_sides(matrices, ws);
   const auto side = [&](int c) {
-    const double far = far_bound * (c < matrices.first_row() ? 1 : sizes[c - matrices.first_row()]);
     const double lower = program.lower[c], upper = program.upper[c];
-    return max(lower > -far ? abs(lower) : 0, upper < far ? abs(upper) : 0);
+    return max(lower > -far[c] ? abs(lower) : 0, upper < far[c] ? abs(upper) : 0);
   };
   return two_to((Logarithms(units.size, side, ws).mean(shifts, -1) - cost.mean(shifts, 1)) / 2);
 }
 
 // Factors for `in_units`, from the caller's units. The geometric start has one answer for all
-// units, but is misled by entries that are mere round-off. A few sweeps in the maximum norm follow
-// either way.
+// units, but is misled by entries that are mere round-off. Ruiz's sweeps follow either way.
 inline Vector balanced_units(const Program& program, bool geometric, Workspace& ws) {
   constexpr int sweeps = 3;
   const Matrices& matrices = program.matrices;

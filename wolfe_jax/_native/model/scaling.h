@@ -136,6 +136,14 @@ inline Vector column_sizes(const Matrix& Ct, Vector units, Workspace& ws) {
   return sizes;
 }
 
+// For each constraint, the side from which it may have been typed for "none".
+inline Vector far_sides(const Matrices& matrices, Workspace& ws) {
+  const Vector far = ws.vector(
+      matrices.constraints(), [&](int c) { return far_bound * reciprocal(matrices.unit.pack(c)); });
+  copy(row_sizes(matrices.Ct, far, ws), far.from(matrices.first_row()));
+  return far;
+}
+
 struct ScaledMatrices {
   Matrices matrices;
   Vector inverse_norms;  // of the constraints' rows, roughly; zero for an empty one

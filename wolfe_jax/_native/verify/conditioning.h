@@ -30,11 +30,14 @@ namespace wolfe {
 
 // Whether x is at a far side that has no multiplier, and so need not be there.
 [[gnu::noinline]] inline bool is_needlessly_far(const Program& program, Basis basis,
-                                                const Report& report, const Tolerances& tol) {
+                                                const Report& report, const Tolerances& tol,
+                                                Workspace& ws) {
+  const Scope scope(ws);
+  const Vector far = far_sides(program.matrices, ws);
   const double idle = tol.check * (largest(report.point.w) + largest(program.q));
   for (int c = 0; c < basis.size; ++c) {
     if (!is_active(basis[c]) || program.is_equality(c) || abs(report.point.w[c]) > idle) continue;
-    if (program.input(c, basis[c]) * basis[c] >= far_bound / 2 * program.one()) return true;
+    if (program.input(c, basis[c]) * basis[c] >= far[c] / 2) return true;
   }
   return false;
 }
@@ -43,7 +46,8 @@ namespace wolfe {
 inline bool is_near(const Program& program, Basis basis, const Report& report,
                     const Tolerances& tol, Workspace& ws) {
   return largest(report.point.x) <= moderate * program.one() ||
-         (!is_needlessly_far(program, basis, report, tol) && meets_sides(program, report, tol, ws));
+         (!is_needlessly_far(program, basis, report, tol, ws) &&
+          meets_sides(program, report, tol, ws));
 }
 
 // Whether all that stops x from going further is curvature that may be round-off of this size.
