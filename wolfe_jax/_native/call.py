@@ -23,7 +23,7 @@ def run(job: Job, arrays: Arrays) -> Any:
         present=np.int32(sum(1 << i for i, X in enumerate(arrays) if X is not None)),
         tol=np.float64(job.tol or 0),
         max_iter=np.int32(job.most_pivots(arrays) if isinstance(job, Solve | FollowPath) else 0),
-        with_fallback=not isinstance(job, Solve) or job.method == "auto",
+        with_retries=not isinstance(job, Solve) or job.method == "auto",
         implicit_only=isinstance(job, FindActiveSet) and job.implicit_only,
         levels=np.array(job.levels if isinstance(job, SolveByLevels) else [0], np.int32),
     )

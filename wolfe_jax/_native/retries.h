@@ -91,9 +91,11 @@ class Retries {
     const auto accepts = [&](const Report& report, int round) {
       if (is_probing) return report.feasible;
       if (!report.optimal || round == 0 || (retry.proximal > 0 && !retry.lenient)) return false;
-      if (!retry.lenient &&
-          (rests_on_round_off(program, report, max(round_off, 4 * rounding_), tol, ws_) ||
-           is_needlessly_far(program, tableau.basis, report, tol, ws_)))
+      const double noise = max(round_off, 4 * rounding_);
+      if (!retry.lenient && rests_on_round_off(program, report, noise, tol, ws_)) return false;
+      if (retry.fine && is_lost_in_round_off(program, report, ws_)) return false;
+      // A side that is still active after a proximal term has pulled x inwards is needed.
+      if (&retry == schedule && is_needlessly_far(program, tableau.basis, report, tol, ws_))
         return false;
       found = meets_sides(program, report, tol, ws_) ? Status::optimal : Status::unsolved;
       return true;
@@ -115,19 +117,22 @@ class Retries {
       answer_.status = found;
       claim_ = Status::optimal;
       if (is_shifted && rounding_ > 0) take_shift_away(given);
-    } else if (!is_probing && method.is_at_artificial_bound() && descends(given, tableau)) {
+    } else if (kept.status == Status::unsolved && !is_probing && method.is_at_artificial_bound() &&
+               descends(given, tableau)) {
       claim_ = Status::unbounded;
     }
     if (!is_probing && claim_ != Status::unsolved) fill_inactive(basis_);
   }
 
-  [[nodiscard]] static Precision precision(const Retry& retry, const Program& program,
-                                           double rounding) {
+  [[nodiscard]] Precision precision(const Retry& retry, const Program& program,
+                                    double rounding) const {
     const bool is_fit = program.compliance && is_linear(program.matrices);
     // Without curvature an error in a multiplier moves x no further than a neighbouring vertex.
     const bool is_curved = program.compliance || !is_linear(program.matrices);
     const double fine = is_fit ? finest_fit_curvature : finest_curvature;
-    return {.violation = retry_margin,
+    // The rounding of the data may have left the rows around a degenerate vertex at odds.
+    const double at_odds = retry.lenient && !retry.fine ? tol_.noise / refined_margin : 0;
+    return {.violation = max(retry_margin, at_odds),
             .multiplier = retry.fine && is_curved ? finest_margin : retry_margin,
             .entering_curvature = retry_entering_curvature,
             .leaving_curvature = retry.fine ? fine : max(retry_curvature, 32 * rounding),
@@ -137,15 +142,13 @@ class Retries {
 
   Tableau start(Program program, double proximal, const Precision& least) {
     program.matrices.P = with_diagonal_raised(program.matrices.P, 0, proximal, ws_);
-    const int n = program.matrices.n, compliant = program.compliance ? 2 * n + 256 : 0;
-    const Matrix store = tableau_store(n, min(program.matrices.rows, n + compliant), ws_);
     const Basis wanted = ws_.copy_of(basis_);
     for (int c = 0; c < wanted.size; ++c) {
       if (wanted[c] == temporarily_fixed) wanted[c] = inactive;
       wanted[c] = program.is_equality(c) ? at_lower : program.possible(c, wanted[c]);
     }
     const Thresholds thresholds = {.coupling = least.pivot, .curvature = least.leaving_curvature};
-    return rebuilt_and_folded(program, wanted, store, compliant, thresholds, ws_);
+    return rebuilt(program, wanted, thresholds, ws_);
   }
 
   // The objective and the residuals that are reported are those of the caller's P.

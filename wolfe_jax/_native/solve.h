@@ -97,7 +97,7 @@ inline void solve_program(const Problem& problem, const Program& program, Setup&
   } else {
     first_attempt(problem, program, setup, wanted, options.max_iter, tol, answer, ws);
   }
-  if (answer.status == Status::unsolved && options.with_fallback) {
+  if (answer.status == Status::unsolved && options.with_retries) {
     if (problem.s) {
       retry_fit(problem, program, options.max_iter, tol, answer, ws);
     } else {

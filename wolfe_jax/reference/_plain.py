@@ -38,10 +38,12 @@ def solve_plain(arrays: dict[str, Any], method: str, exact: bool) -> Solution:
         raise ValueError(f'method is {method!r}; expected "auto" or "two_phase"')
     given = with_all_blocks(arrays)
     floats = {name: X.astype(float) for name, X in given.items()}
-    has = {name: abs(floats[name]) < _NO_LIMIT for name in ("h", "lb", "ub")}
+    has = dict(lb=floats["lb"] > -_NO_LIMIT, ub=floats["ub"] < _NO_LIMIT)
     has["h"] = is_real(floats["h"], floats["G"])
     if any((np.isnan(X) if name in has else ~np.isfinite(X)).any() for name, X in floats.items()):
         return without_point(floats, Status.INVALID_INPUT)
+    if -np.inf in np.r_[floats["h"], floats["ub"], -floats["lb"]]:
+        return without_point(floats, Status.INFEASIBLE)
     arrays = {
         name: np.where(has.get(name, True), X, 0)
         for name, X in (given if exact else floats).items()
@@ -79,8 +81,8 @@ def solve_plain(arrays: dict[str, Any], method: str, exact: bool) -> Solution:
 
 
 def is_real(limit: np.ndarray, G: np.ndarray) -> np.ndarray:
-    """Whether each row's limit is one, and does not stand for none."""
-    size = abs(limit.astype(float))
+    """Whether each row's upper limit is one, and does not stand for none."""
+    size = limit.astype(float)
     return (size < _NO_LIMIT) | (size / 1e10 <= abs(G.astype(float)).max(1))
 
 
@@ -100,7 +102,8 @@ def with_all_blocks(given: dict[str, Any]) -> dict[str, np.ndarray]:
         if arrays[name].shape != shape:
             raise ValueError(f"{name} has shape {arrays[name].shape}; expected {shape}")
     for name, length in (("h", len(arrays["G"])), ("b", len(arrays["A"])), ("lb", n), ("ub", n)):
-        vector = np.asarray(np.inf if given[name] is None else given[name])
+        none = -np.inf if name == "lb" else np.inf
+        vector = np.asarray(none if given[name] is None else given[name])
         if vector.shape not in ((), (length,)):
             raise ValueError(f"{name} has shape {vector.shape}; expected ({length},) or a scalar")
         arrays[name] = np.broadcast_to(vector, length)

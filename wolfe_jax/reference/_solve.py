@@ -64,6 +64,9 @@ def solve(
     )
     if np.isnan(np.r_[lower, p["h"]].astype(float)).any() or not (np.r_[price, weight] >= 0).all():
         return without_point(p, Status.INVALID_INPUT)
+    is_soft = np.maximum(price, weight) < np.inf if priority is None else np.asarray(priority) > 0
+    if (is_soft & ((p["h"] == -np.inf) | (lower == np.inf))).any():
+        return without_point(p, Status.INVALID_INPUT)
     p = {name: _numbers(X, exact) for name, X in p.items()}
     lower, price, weight = (_numbers(v, exact) for v in (lower, price, weight))
     sides = _sides(p["G"], lower, p["h"])

@@ -3,8 +3,6 @@
 // Like a problem, it is tried the quick way and checked, and solved with more care if need be.
 #pragma once
 
-#include "forms/tactics.h"
-#include "model/orthogonal.h"
 #include "pivot/start.h"
 #include "solve.h"
 
@@ -80,7 +78,6 @@ inline bool solve_quickly(const Problem& problem, const Program& program, Setup&
 
 inline void solve_carefully(const Program& unscaled, const Tolerances& tol, Point out,
                             Workspace& ws) {
-  constexpr Tactic tactics[] = {{.geometric = true}, {}, {.geometric = true, .fine = true}};
   // The units must not depend on the right-hand side.
   Program bare = unscaled;
   bare.q = ws.zeros(bare.q.size);
@@ -90,20 +87,14 @@ inline void solve_carefully(const Program& unscaled, const Tolerances& tol, Poin
   fill(out.x, not_a_number);
   fill(out.w, not_a_number);
   Solved so_far = Solved::not_at_all;
-  for (const Tactic& tactic : tactics) {
+  for (int attempt = 0; attempt < 3; ++attempt) {
     const Scope scope(ws);
-    const Program program = in_units(unscaled, balanced_units(bare, tactic.geometric, ws), ws);
-    const Separation separation(program, tol.residue, tol.residue, ws);
-    Program worked = program;
-    worked.matrices = separation.matrices;
-    worked.lower = separation.sides(program.lower, ws);
-    worked.upper = separation.sides(program.upper, ws);
-    const Thresholds least = {.coupling = tactic.thresholds().coupling,
+    const Program program = in_units(unscaled, balanced_units(bare, attempt != 1, ws), ws);
+    const Thresholds least = {.coupling = attempt < 2 ? least_pivot : elimination_error,
                               .curvature = elimination_error};
-    Tableau tableau =
-        rebuild(worked, equalities_of(worked, ws), long_form_store(worked, ws), least, ws);
-    Point point = respond(worked, tableau, worked.q, worked.inputs(tableau.basis, ws), ws).point;
-    point.w = separation.multipliers(point.w, ws);
+    Tableau tableau = rebuilt(program, equalities_of(program, ws), least, ws);
+    const Point point =
+        respond(program, tableau, program.q, program.inputs(tableau.basis, ws), ws).point;
     const Solved solved = check_solve(program, tableau.basis, point, tol, ws);
     if (solved > so_far) to_callers_units(program, point, out);
     so_far = max(solved, so_far);

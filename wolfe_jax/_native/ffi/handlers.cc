@@ -224,12 +224,12 @@ ffi::Future run_on_threads(const Call& call, int64_t threads, ffi::ThreadPool po
 }
 
 ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results,
-                   int32_t job, int32_t present, double tol, int32_t max_iter, bool with_fallback,
+                   int32_t job, int32_t present, double tol, int32_t max_iter, bool with_retries,
                    bool implicit_only, ffi::Span<const int32_t> levels) {
   constexpr double microseconds_per_thread = 100;
   Call call{};
   call.job = Job(job);
-  call.with_fallback = with_fallback;
+  call.with_retries = with_retries;
   call.implicit_only = implicit_only;
   call.tol = tol;
   call.max_iter = max_iter;
@@ -271,7 +271,7 @@ WOLFE_EXPORT XLA_FFI_Error* WolfeRun(XLA_FFI_CallFrame* frame) {
                                    .Attr<int32_t>("present")
                                    .Attr<double>("tol")
                                    .Attr<int32_t>("max_iter")
-                                   .Attr<bool>("with_fallback")
+                                   .Attr<bool>("with_retries")
                                    .Attr<bool>("implicit_only")
                                    .Attr<ffi::Span<const int32_t>>("levels")
                                    .To(wolfe::handle)

@@ -4,6 +4,7 @@
 #include "derivative/active_constraints.h"
 #include "derivative/kkt.h"
 #include "ffi/batch.h"
+#include "forms/path.h"
 #include "forms/priorities.h"
 
 namespace wolfe {
@@ -24,13 +25,13 @@ class Worker {
       : call_(call),
         memory_(memory),
         tol_(tolerances(call.single, call.tol)),
-        options_({.max_iter = call.max_iter, .with_fallback = call.with_fallback}),
+        options_({.max_iter = call.max_iter, .with_retries = call.with_retries}),
         vector_bytes_(bytes_of_vectors(call)),
         vectors_(new std::byte[vector_bytes_ + Workspace::alignment]) {
     if (memory.bytes() == 0) memory.reserve(size_t{1} << 18);
   }
 
-  // Nothing knows beforehand how much memory a problem needs, since most need no fallback.
+  // Nothing knows beforehand how much memory a problem needs, since most need no retry.
   void work_on(const Item& item) {
     while (true) {
       try {

@@ -53,7 +53,7 @@ struct Operand {
 // A batch whose shapes and types have been checked.
 struct Call {
   Job job;
-  bool single, with_fallback, implicit_only;
+  bool single, with_retries, implicit_only;
   double tol;
   int max_iter;
   int n, equalities, rows, fit_rows, breakpoints;

@@ -1,231 +1,238 @@
-// Wolfe's long form: parametric pivoting, which follows the optimum while the problem changes with
-// one parameter t. It is Lemke's method when t is the one artificial variable.
+// Wolfe's long form: a parametric active-set method, which follows the optimum of the linear cost
+// q + t dq as t grows.
 //
-// Invariant: the basis is optimal at the present t. Each turn does this:
+// Invariant: the point is optimal at the present t, and complementary to the basis. A turn is:
 //
-//   1. The basic point is found as a linear function of t, from the data, by a refined solve.
-//   2. The next breakpoint is the first t at which an output reaches the end of its interval.
-//   3. That constraint, the mover, takes one step along its staircase. With curvature, that is a
-//      single pivot. Without, it moves at constant t until the ratio test finds a constraint that
-//      blocks it, and the two are exchanged. If none does, it has found a ray.
+//   1. A refined solve gives the slope of the point.
+//   2. The point moves along that to the next breakpoint, where an output reaches an end of its
+//      interval.
+//   3. That constraint is added or dropped. If it has no curvature, the point jumps at constant t
+//      until the ratio test finds a constraint that blocks it, and the two are exchanged. If none
+//      does, it has found a ray.
 //
-// A path lets the cost change with t. The fallback widens the interval of every output of the
-// starting basis by a different multiple of -t, so that this basis is optimal far below zero, and
-// follows the optimum up to zero. This perturbation breaks every tie, which excludes cycling.
+// The point is carried along and never solved for, so its residuals stay at round-off however
+// nearly singular a basis is.
 #pragma once
 
-#include "forms/segment.h"
-#include "pivot/rebuild.h"
+#include "forms/tolerances.h"
+#include "pivot/refine.h"
+#include "verify/check.h"
 
 namespace wolfe {
 
-enum class Outcome : int8_t {
-  running,
-  arrived,
-  primal_ray,
-  dual_ray,
-  stale,  // the tableau must be rebuilt
-  out_of_pivots,
-  out_of_slots,
+struct Breakpoint {
+  double length;  // the step in t
+  int constraint = none, direction = 0;
 };
 
-class LongForm : public Parametric {
+// Sums that cancel become zero, which keeps ties exact and lets a point reach the origin.
+inline void move_along(Point point, Point direction, double length) {
+  for (const auto& [v, rate] : {std::pair{point.x, direction.x}, {point.w, direction.w}}) {
+    for (int i = 0; i < v.size; i += lanes) {
+      const Pack moved = v.pack(i) + length * rate.pack(i);
+      v.pack(i) = where(~(abs(moved) <= elimination_error * abs(v.pack(i))), moved);
+    }
+  }
+}
+
+class LongForm {
  public:
-  Point base, slope;  // the last segment is base + t * slope
-  Point ray;
+  Tableau tableau;
+  Point point;
+  double t;
 
-  LongForm(const Program& program, Course course, const Tableau& start, double first_t, int spent,
-           const Tolerances& tol, Workspace& ws)
-      : Parametric(program, course, start, first_t, spent, tol, ws),
-        base(program.origin(ws)),
-        slope(program.origin(ws)),
-        ray(program.origin(ws)),
-        wanted_(ws.copy_of(start.basis)),
-        end_of_own_memory_(ws.mark()),
-        fresh_at_(spent) {}
+  // `rounding` is the share of its diagonal that was added to an indefinite P.
+  LongForm(const Program& program, Vector dq, double t_max, double rounding, const Tableau& start,
+           Point first, double first_t, const Tolerances& tol, Workspace& ws)
+      : tableau(start),
+        point(first),
+        t(first_t),
+        program_(program),
+        dq_(dq),
+        t_max_(t_max),
+        rounding_(rounding),
+        tol_(tol),
+        ws_(ws),
+        waived_(ws.span(start.basis.size, false)) {}
 
-  // Goes to the next breakpoint, and pivots there.
-  Outcome turn(int most_pivots) {
-    const Scope scope(ws_);
-    const Segment segment = present_segment();
-    const Breakpoint next = next_breakpoint(segment);
-    copy(segment.base.point, base);
-    copy(segment.slope.point, slope);
-    const double size = largest(segment.base.outputs) + largest(program_.q);
-    const double error = segment.base.error == 0 ? 0 : segment.base.error / size;
-    if (next.mover == none) {
-      if (is_stale(error)) return Outcome::stale;
-      t = course_.end;
-      return Outcome::arrived;
-    }
-    const Edge edge = edge_of(next, segment);
-    copy(edge.response.point, ray);
-    if (is_stale(max(edge.error, error))) return Outcome::stale;
-    t = min(next.t, course_.end);
-    if (pivots >= most_pivots) return Outcome::out_of_pivots;
-
-    const auto [blocked_at, blocker] = ratio_test(segment, edge);
-    const double across = length_of_next_step(next);
-    const bool endless = blocked_at == infinity && across == infinity;
-    const bool slight =
-        next.violation <= max(tol_.noise * edge.terms, 5 * segment.room[next.mover]);
-    const double curvature = curvature_of(edge, endless, slight);
-    if (curvature == 0 && endless && !slight) {
-      return is_active(tableau.basis[next.mover]) ? Outcome::primal_ray : Outcome::dual_ray;
-    }
-    if ((curvature == 0 && endless) || is_round_off(next, edge, curvature)) {
-      waived_[next.mover] = true;
-      return Outcome::running;
-    }
-    const bool is_flat =
-        curvature == 0 || is_unseen(curvature * min(blocked_at, across), next, edge);
-    move(next, edge, is_flat ? 0 : curvature, is_flat && blocked_at < across ? blocker : none);
-    return tableau.folded > 0 ? Outcome::out_of_slots : Outcome::running;
+  // The terms of the linear cost may cancel, so they are measured apart.
+  [[nodiscard]] Vector cost_terms(double when) const {
+    return ws_.vector(dq_.size,
+                      [&](int j) { return abs(program_.q.pack(j)) + when * abs(dq_.pack(j)); });
   }
 
-  // Rebuilds a stale tableau. Returns whether the new one has the same basis, and can go on.
-  bool refresh(const Matrix& store, Thresholds least) {
-    if (pivots == fresh_at_) return false;
-    copy(tableau.basis, wanted_);
-    ws_.rewind(end_of_own_memory_);
-    tableau = rebuild(program_, wanted_, store, least, ws_);
-    fresh_error_ = -1;
-    fresh_at_ = pivots;
-    return std::equal(wanted_.begin(), wanted_.end(), tableau.basis.begin());
+  // At a vertex only the multipliers move, and what the solve gives for x is round-off.
+  Point slope() {
+    const Point slope = respond(program_, tableau, dq_, ws_.zeros(waived_.size), ws_).point;
+    if (largest(slope.x) <= origin_share * largest(slope.w)) fill(slope.x, 0);
+    return slope;
+  }
+
+  // The first output to reach an end before t_max, and of those that tie the fastest.
+  Breakpoint next_breakpoint(Point slope) {
+    const Vector now = outputs(point), speeds = outputs(slope), least = allowances(slope, dq_);
+    Breakpoint first = {.length = t_max_ - t};
+    const double last = first.length * (1 - elimination_error);
+    for (int c = 0; c < now.size; ++c) {
+      if (!(abs(speeds[c]) > least[c]) || waived_[c]) continue;
+      const double length = distance(c, now, speeds) / abs(speeds[c]);
+      if (!(length < last) || length > first.length) continue;
+      if (length == first.length && abs(speeds[c]) <= abs(speeds[first.constraint])) continue;
+      first = {.length = length, .constraint = c, .direction = speeds[c] > 0 ? 1 : -1};
+    }
+    return first;
+  }
+
+  void advance(Point slope, const Breakpoint& next) {
+    move_along(point, slope, next.length);
+    t = next.constraint == none ? t_max_ : min(t + next.length, t_max_);
+  }
+
+  // Changes the basis at a breakpoint. Returns false if it finds a ray of descent instead.
+  bool pivot(const Breakpoint& next) {
+    const int c = next.constraint;
+    const bool drops = is_active(tableau.basis[c]);
+    const Edge edge = edge_of(next);
+    const Vector allowed = allowances(point, cost_terms(t));
+    const Jump jump = ratio_test(next, edge, allowed);
+    if (jump.length == infinity && (edge.curvature == 0 || (drops && edge.may_be_flat))) {
+      waived_[c] = true;  // unless the cost falls along the edge, the violation is round-off
+      return !drops || !descends(edge.point.x);
+    }
+    // A pivot on curvature that is lost in the round-off of a jump would be nearly singular.
+    const bool jumps =
+        edge.curvature == 0 || (jump.is_clear && edge.curvature * jump.length <= allowed[c]);
+    if (jumps) move_along(point, edge.point, jump.length);
+    if (jumps && jump.blocker == c) {
+      tableau.basis[c] = static_cast<State>(next.direction);
+    } else {
+      exchange(next, edge, jumps ? jump.blocker : none);
+    }
+    for (const int each : {c, jumps ? jump.blocker : c}) {
+      const State state = tableau.basis[each];
+      if (!is_active(state)) point.w[each] = 0;
+      if (is_active(state) && each < point.x.size) point.x[each] = program_.input(each, state);
+    }
+    std::fill(waived_.begin(), waived_.end(), false);
+    return true;
   }
 
  private:
-  // The mover's column: what follows a unit move of its input.
+  // What follows a unit move of one constraint's input.
   struct Edge {
-    Response response;
-    double bend, bend_terms;  // the curvature from P, and the size of its terms
-    double spring;            // the curvature from compliant rows
-    Vector speed;             // of the outputs of the other kind, zero where it is round-off
-    double terms;             // of the mover's violation
-    double error;
+    Point point;
+    Vector outputs;
+    double least_speed;  // of an output, that is not round-off
+    double curvature;    // zero if it is the round-off of the arithmetic
+    bool may_be_flat;    // whether it may be that of the data
   };
 
-  Basis wanted_;
-  size_t end_of_own_memory_;
-  int fresh_at_;             // the pivot at which the tableau was built
-  double fresh_error_ = -1;  // and the error that it had then
+  struct Jump {
+    double length;
+    int blocker;    // the moving constraint itself if it reaches its other side
+    bool is_clear;  // whether the outputs that only curvature moves stay within their intervals
+  };
 
-  [[nodiscard]] bool is_round_off(const Breakpoint& next, const Edge& edge,
-                                  double curvature) const {
-    return is_exacting_fit() && is_active(tableau.basis[next.mover]) &&
-           next.violation <= 2 * (curvature > 0 ? epsilon : tol_.eps) * edge.terms;
+  const Program& program_;
+  Vector dq_;
+  double t_max_, rounding_;
+  const Tolerances& tol_;
+  Workspace& ws_;
+  Span<bool> waived_;  // the constraints that this basis lets cross
+
+  Vector outputs(Point of) {
+    const Vector result = program_.matrices.values(of.x, ws_);
+    for (int c = 0; c < result.size; ++c) {
+      if (is_active(tableau.basis[c])) result[c] = of.w[c];
+    }
+    return result;
   }
 
-  // Whether curvature changes a multiplier by mere round-off before the mover is stopped. A pivot
-  // on it would leave a nearly singular basis.
-  [[nodiscard]] bool is_unseen(double change, const Breakpoint& next, const Edge& edge) const {
-    return is_active(tableau.basis[next.mover]) &&
-           change <= min(round_off * edge.terms, next.violation / 2);
+  // From an output to the end of its interval that it moves towards.
+  [[nodiscard]] double distance(int c, Vector now, Vector speeds) const {
+    const auto [low, high] = program_.interval(c, tableau.basis[c]);
+    return max(speeds[c] > 0 ? high - now[c] : now[c] - low, 0.0);
   }
 
-  bool is_stale(double error) {
-    if (fresh_error_ < 0) fresh_error_ = error;
-    return !(error <= max(16 * fresh_error_, tol_.stale));
+  // The error that each output may have: for a multiplier, in the most sensitive gradient entry.
+  Vector allowances(Point at, Vector of_cost) {
+    const Residuals sizes = measure(program_, at, of_cost, tol_, ws_);
+    const Vector inverse = ws_.vector(at.x.size, [&](int j) {
+      return 1 / (sizes.gradient.terms.pack(j) + sizes.slack.pack(j) + 1e-154);
+    });
+    const Vector result = program_.matrices.values(inverse, inverse, ws_).terms;
+    for (int c = 0; c < result.size; ++c) {
+      result[c] = is_active(tableau.basis[c]) ? multiplier_error / result[c]
+                                              : tol_.check / 10 * sizes.values.terms[c];
+    }
+    return result;
   }
 
-  Edge edge_of(const Breakpoint& next, const Segment& segment) {
+  Edge edge_of(const Breakpoint& next) {
     const Vector unit = ws_.zeros(waived_.size);
-    unit[next.mover] = next.direction;
-    const Response response = respond(program_, tableau, ws_.zeros(program_.q.size), unit, ws_);
-    const Vector x = response.point.x, w = response.point.w;
+    unit[next.constraint] = next.direction;
+    const Response response = respond(program_, tableau, ws_.zeros(dq_.size), unit, ws_);
+    const Vector x = response.point.x;
     const Vector sizes = ws_.vector(x.size, [&](int j) { return abs(x.pack(j)); });
-    const double longest = largest(x), length = max(longest, largest(w));
-    const double smallest = max(tol_.pivot * length, 2 * response.doubt);
+    const double length = max(largest(x), largest(response.point.w));
+    const double least_speed = least_coupling(tol_) * length;
 
     // The curvature is x'Px, in which an error in x shows only squared when it should be zero.
     const Measured product = {.value = ws_.vector(x.size), .terms = ws_.vector(x.size)};
     combine(product, program_.matrices.curvature(), x, sizes);
-    const double bend = dot(x, product.value);
-    // An error along a flat direction shows less still. Then the mover's own output confirms it.
-    const bool confirmed = abs(bend - abs(response.outputs[next.mover])) < bend / 4;
-    const double floor = confirmed ? tol_.pivot * length : smallest;
-
-    const Vector speed = ws_.zeros(w.size);
-    for (int c = 0; c < w.size; ++c) {
-      const bool is_other_kind =
-          is_active(tableau.basis[c]) != is_active(tableau.basis[next.mover]);
-      if (is_other_kind && abs(response.outputs[c]) > smallest) speed[c] = response.outputs[c];
-    }
-    const auto spring = [&](int c) {
-      return where(abs(w.pack(c)) > smallest, program_.compliances(c) * w.pack(c) * w.pack(c));
-    };
-    const auto of_values = [&](int c) {
-      return abs(w.pack(c)) * segment.sizes.values.terms.pack(c);
-    };
-    const double slack = is_exacting_fit() ? 0 : dot(sizes, segment.sizes.slack);
-    return {.response = response,
-            .bend = bend > floor * floor && longest > smallest ? bend : 0,
-            .bend_terms = dot(sizes, product.terms),
-            .spring = sum(w.size, spring),
-            .speed = speed,
-            .terms = dot(sizes, segment.sizes.gradient.terms) + slack + sum(w.size, of_values),
-            .error = response.error / length};
+    const double curvature = dot(x, product.value), terms = dot(sizes, product.terms);
+    const double error =
+        is_active(tableau.basis[next.constraint]) ? least_pivot * length : least_speed;
+    return {.point = response.point,
+            .outputs = response.outputs,
+            .least_speed = least_speed,
+            .curvature = curvature > max(round_off * terms, error * error) ? curvature : 0,
+            .may_be_flat = curvature <= (tol_.noise + 2 * rounding_) * terms};
   }
 
-  // Round-off in the data must not end a ray, but elsewhere it is the best that is known.
-  [[nodiscard]] double curvature_of(const Edge& edge, bool endless, bool slight) const {
-    double share = tol_.curvature;
-    if (endless) share = slight ? max(tol_.noise / 64, share) : tol_.noise;
-    return (edge.bend > share * edge.bend_terms ? edge.bend : 0) + edge.spring;
+  // Harris's test: of the constraints that block within round-off of the first, the largest pivot.
+  Jump ratio_test(const Breakpoint& next, const Edge& edge, Vector allowed) {
+    const int own = next.constraint;
+    const bool drops = is_active(tableau.basis[own]);
+    const Vector now = outputs(point), speeds = edge.outputs;
+    double first[2] = {infinity, infinity};  // of the other kind, and of the same
+    for (int c = 0; c < now.size; ++c) {
+      if (c == own || !(abs(speeds[c]) > edge.least_speed)) continue;
+      double& least = first[is_active(tableau.basis[c]) == drops ? 1 : 0];
+      least = min((distance(c, now, speeds) + allowed[c]) / abs(speeds[c]), least);
+    }
+    const double value = program_.matrices.values(point.x, ws_)[own];
+    const double across = next.direction * (program_.input(own, next.direction) - value);
+    Jump jump = {.length = drops ? max(across, 0.0) : infinity, .blocker = own, .is_clear = true};
+    double fastest = jump.length <= first[0] ? infinity : edge.least_speed;
+    for (int c = 0; c < now.size; ++c) {
+      if (is_active(tableau.basis[c]) == drops || !(abs(speeds[c]) > fastest)) continue;
+      if (const double length = distance(c, now, speeds) / abs(speeds[c]); length <= first[0]) {
+        jump = {.length = length, .blocker = c, .is_clear = true};
+        fastest = abs(speeds[c]);
+      }
+    }
+    jump.is_clear = jump.length <= first[1];
+    return jump;
   }
 
-  // Of the constraints that block within round-off of the first, the largest pivot (Harris).
-  [[nodiscard]] std::pair<double, int> ratio_test(const Segment& segment, const Edge& edge) const {
-    const auto distance = [&](int c) {
-      return max((edge.speed[c] > 0 ? segment.above : segment.below)[c].at(t), 0.0);
-    };
-    double first = infinity;
-    for (int c = 0; c < edge.speed.size; ++c) {
-      if (edge.speed[c] != 0)
-        first = min((distance(c) + segment.room[c]) / abs(edge.speed[c]), first);
-    }
-    Best blocker;
-    for (int c = 0; c < edge.speed.size; ++c) {
-      const double speed = abs(edge.speed[c]);
-      if (speed > blocker.score && distance(c) / speed <= first) blocker = {speed, c};
-    }
-    return {first, blocker.index};
+  [[nodiscard]] bool descends(Vector ray) const {
+    const Vector terms = cost_terms(t_max_);
+    return sum(ray.size, [&](int j) {
+             const Pack q = program_.q.pack(j) + t_max_ * dq_.pack(j);
+             return ray.pack(j) * q + tol_.check / 10 * abs(ray.pack(j)) * terms.pack(j);
+           }) < 0;
   }
 
-  // How far the mover can go before it reaches the other end of its next step.
-  [[nodiscard]] double length_of_next_step(const Breakpoint& next) const {
-    const int c = next.mover, state = tableau.basis[c] + next.direction;
-    if (tableau.basis[c] == temporarily_fixed) {
-      return next.direction > 0 ? program_.upper[c] : -program_.lower[c];
-    }
-    const auto [low, high] = program_.interval(c, state);
-    return max(high - low + t * (drift(c, state + 1) - drift(c, state - 1)), 0.0);
-  }
-
-  // A temporarily fixed variable leaves through a widened end, as if from the opposite bound.
-  State leave_state(int c, int direction) {
-    if (tableau.basis[c] == temporarily_fixed) origin_[c] = static_cast<State>(-direction);
-    return next_state(tableau.basis[c], direction);
-  }
-
-  // Pivots on the mover, with its blocker if it has one, or takes it across its next step.
-  void move(const Breakpoint& next, const Edge& edge, double curvature, int blocker) {
-    const bool dropping = is_active(tableau.basis[next.mover]);
-    const State state = leave_state(next.mover, next.direction);
-    ++pivots;
-    if (is_exacting_fit()) std::fill(waived_.begin(), waived_.end(), false);
-    if (curvature == 0 && blocker == none) {
-      tableau.basis[next.mover] = next_state(state, next.direction);
-      return;
-    }
+  // Pivots on the breakpoint's constraint, together with its blocker if it has one.
+  void exchange(const Breakpoint& next, const Edge& edge, int blocker) {
+    const int c = next.constraint;
+    const State state = next_state(tableau.basis[c], next.direction);
     // The refined column stands in for the tableau's own.
-    const Column own = {next.mover, tableau.position_of(next.mover), ws_.zeros(tableau.size),
-                        curvature};
+    const Column own = {c, tableau.position_of(c), ws_.zeros(tableau.size), edge.curvature};
     for (int p = 0; p < tableau.size; ++p) {
-      const int c = tableau.member(p);
-      if (c == none || (curvature == 0 && is_active(tableau.basis[c]) == dropping)) continue;
-      own.entries[p] =
-          (tableau.is_free[p] > 0 ? 1 : -1) * next.direction * edge.response.outputs[c];
+      if (const int member = tableau.member(p); member != none)
+        own.entries[p] = (tableau.is_free[p] > 0 ? 1 : -1) * next.direction * edge.outputs[member];
     }
     if (blocker == none) {
       tableau.pivot(own, state);
@@ -233,12 +240,12 @@ class LongForm : public Parametric {
     }
     Column other = tableau.column(blocker, ws_.vector(tableau.size));
     other.curvature = max(other.curvature, 0.0);
-    const State other_state = leave_state(blocker, edge.speed[blocker] > 0 ? 1 : -1);
-    const double rate = next.direction * edge.speed[blocker];
-    if (dropping) {
-      tableau.exchange(other, other_state, own, state, rate);
+    const double speed = edge.outputs[blocker];
+    const State other_state = next_state(tableau.basis[blocker], speed > 0 ? 1 : -1);
+    if (is_active(tableau.basis[c])) {
+      tableau.exchange(other, other_state, own, state, next.direction * speed);
     } else {
-      tableau.exchange(own, state, other, other_state, -rate);
+      tableau.exchange(own, state, other, other_state, -next.direction * speed);
     }
   }
 };

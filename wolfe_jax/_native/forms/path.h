@@ -1,8 +1,12 @@
-// The long form as a tracer of paths: the same turns, with each segment checked and recorded.
+// A path of minimisers: the long form from the answer of `solve`, with each segment checked at both
+// ends and recorded.
+//
+// Where the long form fails a check, cycles or finds a ray, it is restarted from the answer of
+// `solve` at the last breakpoint. If that gets no further, `solve` looks ahead by less and less,
+// until the segment through its answer reaches back to that breakpoint.
 #pragma once
 
 #include "forms/long_form.h"
-#include "forms/tactics.h"
 #include "solve.h"
 
 namespace wolfe {
@@ -17,181 +21,192 @@ struct Path {
   Path(int breakpoints, int n, Workspace& ws)
       : t(ws.vector(breakpoints)), x(ws.matrix(breakpoints, n)) {}
 
-  [[nodiscard]] double reach() const { return count > 0 ? t[count - 1] : -1; }
+  [[nodiscard]] double reach() const { return count > 0 ? t[count - 1] : 0; }
 };
 
 class Tracer {
  public:
-  Tracer(const Program& program, Course course, const Tolerances& tol, Path& path, Workspace& ws)
-      : program_(program),
-        course_(course),
-        tol_(tol),
-        path_(path),
-        ws_(ws),
-        last_(program.origin(ws)),
-        last_slope_(ws.zeros(program.q.size)) {}
+  Path path;
 
-  // Pivots on `worked` from the optimal basis at t = 0, until the path has a status.
-  void follow(const Program& worked, Basis start, Thresholds least, int most_pivots) {
-    const Basis basis = possible_basis(worked, start, ws_), before = ws_.copy_of(basis);
-    double t = 0;
-    for (int rebuilds = 0, pivots = 0; path_.status == Status::unsolved; ++rebuilds) {
+  Tracer(const Problem& problem, Setup& setup, Vector dq, double t_max, int breakpoints,
+         const Tolerances& tol, Workspace& ws)
+      : path(breakpoints, problem.n, ws),
+        problem_(problem),
+        setup_(setup),
+        dq_(dq),
+        t_max_(t_max),
+        tol_(tol),
+        ws_(ws) {}
+
+  void follow(const Options& options) {
+    if (!is_finite(dq_) || !(t_max_ >= 0 && t_max_ < infinity)) path.status = Status::invalid_input;
+    bool found_ray = false;
+    for (int restarts = 0, failures = 0; path.status == Status::unsolved; ++restarts) {
       const Scope scope(ws_);
-      const Tableau tableau = rebuild(worked, basis, long_form_store(worked, ws_), least, ws_);
-      LongForm form(worked, course_, tableau, t, pivots, tol_, ws_);
-      Outcome outcome = Outcome::running;
-      while (outcome == Outcome::running && path_.status == Status::unsolved) {
-        copy(form.tableau.basis, before);
-        outcome = form.turn(most_pivots);
-        if (outcome != Outcome::stale) record(form, before, t, outcome == Outcome::arrived);
-        t = form.t;
+      const double reach = path.reach();
+      const double ahead = failures > 0 ? (reach + t_scale_) * std::pow(look_ahead, failures) : 0;
+      // Only `solve` says that a problem is unbounded, and if it is anywhere then it is at t_max.
+      const double t = found_ray ? t_max_ : min(reach + ahead, t_max_);
+      const Answer start = solved_at(t, options);
+      if (start.status == Status::optimal) {
+        if (restarts == 0) note_scales(start.x);
+        found_ray = !follow_from(start, t, restarts % 2 == 0) && !found_ray;
+      } else if (restarts == 0 || (found_ray && start.status == Status::unbounded)) {
+        path.status = start.status;
+      } else {
+        found_ray = false;
       }
-      if (path_.status != Status::unsolved) return;
-      if (outcome == Outcome::arrived) {
-        path_.status = Status::optimal;
-      } else if (outcome == Outcome::primal_ray &&
-                 proves_unbounded(program_at(course_.end), form.ray.x, 0, tol_, ws_)) {
-        path_.status = Status::unbounded;
-      } else if (outcome != Outcome::stale || rebuilds == most_rebuilds) {
-        path_.status = Status::inaccurate;
-      }
-      copy(form.tableau.basis, basis);
-      pivots = form.pivots;
+      failures = path.reach() > reach ? 0 : failures + 1;
+      if (path.status == Status::unsolved &&
+          (failures > most_failures || restarts == most_restarts))
+        path.status = Status::inaccurate;
     }
   }
 
  private:
-  const Program& program_;
-  Course course_;
+  const Problem& problem_;
+  Setup& setup_;
+  Vector dq_;
+  double t_max_;
   const Tolerances& tol_;
-  Path& path_;
   Workspace& ws_;
-  Point last_;  // the end of the last segment recorded
-  Vector last_slope_;
+  double rounding_ = 0;  // the share of its diagonal by which P may be indefinite
+  double t_scale_ = 0;   // about where t dq becomes as large as the rest of the gradient
 
-  Vector at(double t, Vector base, Vector slope) {
-    return ws_.vector(base.size, [&](int i) { return base.pack(i) + t * slope.pack(i); });
+  Vector plus(Vector v, double times, Vector other) {
+    return ws_.vector(v.size, [&](int i) { return v.pack(i) + times * other.pack(i); });
   }
 
-  Program program_at(double t) {
-    Program result = program_;
-    result.q = at(t, program_.q, course_.dq);
-    return result;
+  Vector times(Vector v, Vector unit) {
+    return ws_.vector(v.size, [&](int i) { return v.pack(i) * unit.pack(i); });
   }
 
-  Point point_at(double t, const LongForm& form) {
-    return {.x = at(t, form.base.x, form.slope.x), .w = at(t, form.base.w, form.slope.w)};
+  Vector over(Vector v, Vector unit) {
+    return ws_.vector(v.size, [&](int i) { return v.pack(i) * reciprocal(unit.pack(i)); });
   }
 
-  Report report_at(double t, Point point, const LongForm& form, Basis basis) {
-    const Program program = program_at(t);
-    make_admissible(program, basis, point, tol_);
-    Report report = verify(program, point, form.cost_terms(t), tol_, ws_);
-    report.optimal = report.optimal && size_for_caller(point.x) <= tol_.largest_number();
-    report.optimal = report.optimal &&
-                     !(tol_.exacting && rests_on_round_off(program, report, tol_.noise, tol_, ws_));
-    return report;
+  Answer solved_at(double t, const Options& options) {
+    Problem moved = problem_;
+    moved.q = plus(problem_.q, t, dq_);
+    Tolerances tol = tol_;
+    tol.rounds_answer = false;
+    return solve(SoftRows(moved, ws_), setup_, options, tol, ws_);
   }
 
-  [[nodiscard]] double size_for_caller(Vector x) const {
-    return largest(x.size, [&](int j) { return abs(x.pack(j)) * program_.matrices.unit.pack(j); });
+  void note_scales(Vector x) {
+    rounding_ = rounding_of(setup_.scaled.matrices, tol_, ws_);
+    const double curvature = largest(diagonal(unscaled_cost(problem_, ws_).P, ws_));
+    const double t = (largest(problem_.q) + curvature * largest(x)) / largest(dq_);
+    t_scale_ = t > 0 && t < t_max_ ? t : t_max_;
   }
 
-  // Where curvature is slight, the end of the segment before is the more accurate start.
-  Report report_at_start(double t, const LongForm& form, Basis basis) {
-    const Report own = report_at(t, point_at(t, form), form, basis);
-    if (own.optimal || path_.count == 0) return own;
-    const Report before =
-        report_at(t, {.x = ws_.copy_of(last_.x), .w = ws_.copy_of(last_.w)}, form, basis);
-    const Measured values = before.residuals.values;
-    for (int c = 0; c < basis.size; ++c) {
-      const double gap = abs(values.value[c] - program_.input(c, basis[c]));
-      if (is_active(basis[c]) && gap > tol_.check * values.terms[c]) return own;
+  // Follows the path from the answer at `t` for as long as it can. Returns false at a ray.
+  bool follow_from(const Answer& start, double t, bool geometric) {
+    const Program given = in_callers_units(scaled_program(problem_, setup_.scaled, tol_, ws_), ws_);
+    const Program program = in_units(given, balanced_units(given, geometric, ws_), ws_);
+    const Vector unit = program.matrices.unit;
+    Tolerances tol = tol_;
+    tol.cost_floor = tol.entry_floor;
+    // The long form would cycle on the negative curvature that rounding has left.
+    Program shifted = program;
+    shifted.matrices.P = with_diagonal_raised(program.matrices.P, rounding_, 0, ws_);
+    LongForm form(shifted, times(dq_, unit), t_max_, rounding_, tableau_of(shifted, start.basis),
+                  {.x = over(start.x, unit), .w = times(start.w, unit)}, t, tol, ws_);
+    for (int turn = 0; turn < most_turns(problem_.n + problem_.rows()); ++turn) {
+      const Scope scope(ws_);
+      const Point slope = form.slope();
+      const Breakpoint next = form.next_breakpoint(slope);
+      // A point that is further ahead than the last breakpoint must reach back to it.
+      const Point first = {.x = ws_.copy_of(form.point.x), .w = ws_.copy_of(form.point.w)};
+      if (is_beyond_reach(form.t)) move_along(first, slope, path.reach() - form.t);
+      form.advance(slope, next);
+      if (!record(program, form, first, slope.x, tol)) break;
+      if (next.constraint == none) path.status = Status::optimal;
+      if (next.constraint == none) break;
+      if (!form.pivot(next)) return false;
+      if (form.tableau.folded > 0) break;
     }
-    return before;
+    return true;
   }
 
-  void write(int index, double t, Point point) {
-    path_.t[index] = t;
-    assign(path_.x[index], [&](int j) { return point.x.pack(j) * program_.matrices.unit.pack(j); });
-    copy(point, last_);
+  // A variable that has no curvature to be freed on stays where it is.
+  Tableau tableau_of(const Program& program, Basis basis) {
+    const Matrix store = tableau_store(problem_.n, min(problem_.rows(), problem_.n), ws_);
+    Tableau tableau =
+        rebuild(program, basis, store, {.coupling = least_pivot, .curvature = least_pivot}, ws_);
+    for (int j = 0; j < problem_.n; ++j) {
+      if (is_active(tableau.basis[j]) && !is_active(basis[j])) tableau.basis[j] = temporarily_fixed;
+    }
+    return tableau;
   }
 
-  // Adds the segment from `start` that the long form has just crossed, if both its ends are
-  // optimal.
-  void record(const LongForm& form, Basis basis, double start, bool arrived) {
-    const double length = form.t - start;
-    const bool has_length = length > tol_.check * tol_.entry_floor * form.t;
-    if (!has_length && !arrived && path_.count > 0) return;
-    const Scope scope(ws_);
-    const Report first = report_at_start(start, form, basis);
-    const Report last = report_at(form.t, point_at(form.t, form), form, basis);
-    if (!first.optimal || !last.optimal) {
-      // A variance that is round-off makes segments which are too short to check, or to matter.
-      const bool is_negligible =
-          !arrived && form.t <= epsilon * course_.end &&
-          length * size_for_caller(form.slope.x) <= tol_.check * size_for_caller(first.point.x);
-      if (!is_negligible) path_.status = Status::inaccurate;
-      return;
+  // A shorter step than this changes the cost by less than the check can see.
+  [[nodiscard]] bool is_beyond_reach(double t) const {
+    return t - path.reach() > tol_.check * tol_.entry_floor * t + epsilon * t_scale_;
+  }
+
+  // Moves the point within its bounds, and checks it at `t`.
+  bool is_optimal(Program program, const LongForm& form, Point point, double t,
+                  const Tolerances& tol) {
+    const Vector unit = program.matrices.unit, of_P = ws_.vector(point.x.size);
+    program.q = plus(program.q, t, times(dq_, unit));
+    make_admissible(program, form.tableau.basis, point, tol);
+    // The gradient may also be off by the round-off in t, and by the rounding of an indefinite P.
+    fill(of_P, 0);
+    if (rounding_ > 0) multiply_magnitudes(of_P, program.matrices.curvature(), point.x);
+    const Vector terms =
+        plus(form.cost_terms(t + epsilon * t_scale_ / tol.check), 2 * rounding_ / tol.check, of_P);
+    return verify(program, point, terms, tol, ws_).optimal &&
+           largest(times(point.x, unit)) <= tol.largest_number();
+  }
+
+  // Adds the segment from `first`, at the last breakpoint, to where the long form is now. Returns
+  // false if it fails the check or does not fit.
+  bool record(const Program& program, const LongForm& form, Point first, Vector slope,
+              const Tolerances& tol) {
+    const double reach = path.reach();
+    const bool has_length = is_beyond_reach(form.t) || (form.t == t_max_ && t_max_ > reach);
+    if (!has_length && path.count > 0) return true;
+    const Point last = {.x = ws_.copy_of(form.point.x), .w = ws_.copy_of(form.point.w)};
+    if (!is_optimal(program, form, first, reach, tol)) return false;
+    if (!is_optimal(program, form, last, form.t, tol)) return false;
+
+    const Vector unit = program.matrices.unit;
+    const double floor = tol.entry_floor * max(largest(first.x), largest(last.x));
+    const auto passes_through = [&](int index) {
+      const Vector error =
+          plus(plus(first.x, path.t[index] - reach, slope), -1, over(path.x[index], unit));
+      return all(error.size, [&](int j) {
+        return abs(error.pack(j)) <= tol.check * (abs(first.x.pack(j)) + floor);
+      });
+    };
+    const bool jumps = path.count == 0 || !passes_through(path.count - 1);
+    // A pivot that changes only multipliers extends the last segment.
+    const bool extends = !jumps && path.count > 1 && passes_through(path.count - 2);
+    const int count = path.count + (jumps ? 1 : 0) + (has_length && !extends ? 1 : 0);
+    if (count > path.x.rows) {
+      path.status = Status::max_iter;
+      return false;
     }
-    const double allowed = tol_.check * (largest(form.base.x) + form.t * largest(form.slope.x));
-    const bool jumps = path_.count == 0 || largest(at(-1, first.point.x, last_.x)) > allowed;
-    const bool bends = length * largest(at(-1, form.slope.x, last_slope_)) > allowed;
-    // A pivot that changes only multipliers, or a step of no length, extends the last segment.
-    const bool extends = !has_length || (!jumps && !bends && path_.count > 1);
-    const int count = path_.count + (jumps ? 1 : 0) + (extends ? 0 : 1);
-    if (count > path_.x.rows) {
-      path_.status = Status::max_iter;
-      return;
-    }
-    if (jumps) write(path_.count, path_.count > 0 ? start : 0, first.point);
-    write(count - 1, form.t, last.point);
-    path_.count = count;
-    if (has_length) copy(form.slope.x, last_slope_);
+    if (jumps) write(path.count, reach, times(first.x, unit));
+    if (has_length) write(count - 1, form.t, times(last.x, unit));
+    path.count = count;
+    return true;
+  }
+
+  void write(int index, double t, Vector x) {
+    path.t[index] = t;
+    copy(x, path.x[index]);
   }
 };
 
-// The minimisers for the linear costs q + t dq. If no tactic gets to the end, the longest path.
+// The minimisers for the linear costs q + t dq.
 inline Path follow_path(const Problem& problem, Setup& setup, Vector dq, double t_max,
                         int breakpoints, const Options& options, const Tolerances& tol,
                         Workspace& ws) {
-  constexpr Tactic tactics[] = {{.geometric = true, .exacting = true, .daring = true},
-                                {.exacting = true},
-                                {.geometric = true},
-                                {}};
-  Path longest(breakpoints, problem.n, ws), path(breakpoints, problem.n, ws);
-  const Answer start = solve(SoftRows(problem, ws), setup, options, tol, ws);
-  const bool is_valid = is_finite(dq) && t_max >= 0 && t_max < infinity;
-  longest.status = is_valid ? start.status : Status::invalid_input;
-  if (longest.status != Status::optimal) return longest;
-
-  const Program given = in_callers_units(scaled_program(problem, setup.scaled, tol, ws), ws);
-  const double shift = least_shift(setup.scaled.matrices, tol, ws);
-  longest.status = Status::inaccurate;
-  for (const Tactic& tactic : tactics) {
-    const Scope scope(ws);
-    Program program = in_units(given, balanced_units(given, tactic.geometric, ws), ws);
-    // The rounding of P is made up for as in the fallback.
-    if (!tol.single && shift > 0) program.matrices.P = convex_part(program.matrices.P, shift, ws);
-    Program worked = program;
-    if (tol.single && tactic.exacting) worked.matrices.P = shifted(program.matrices.P, shift, ws);
-    Tolerances own = tactic.tolerances(program, tol);
-    own.cost_floor = tol.entry_floor;
-    // A path has ties, which round-off must not turn into breakpoints.
-    own.multiplier = tactic.exacting ? min(tol.check / 10, linear_multiplier) : tol.check / 10;
-    const Vector unit = program.matrices.unit;
-    const Course course = {
-        .dq = ws.vector(dq.size, [&](int j) { return dq.pack(j) * unit.pack(j); }),
-        .widths = ws.zeros(unit.size),
-        .end = t_max};
-    path.status = Status::unsolved;
-    path.count = 0;
-    Tracer(program, course, own, path, ws)
-        .follow(worked, start.basis, tactic.thresholds(), options.max_iter);
-    if (path.status != Status::inaccurate) return path;
-    if (path.reach() > longest.reach()) std::swap(path, longest);
-  }
-  return longest;
+  Tracer tracer(problem, setup, dq, t_max, breakpoints, tol, ws);
+  tracer.follow(options);
+  return tracer.path;
 }
 
 }  // namespace wolfe

@@ -97,7 +97,7 @@ struct Problem {
 
 struct Options {
   int max_iter = 0;
-  bool with_fallback = true;
+  bool with_retries = true;
   bool known_convex = false;
 };
 

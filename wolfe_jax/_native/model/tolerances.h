@@ -13,12 +13,8 @@ constexpr double round_off = 16 * epsilon;            // in a short sum
 constexpr double elimination_error = 16 * round_off;  // in a sum that should be zero
 constexpr double least_curvature = 1e-10;             // below it the dual method sees none
 constexpr double least_pivot = 1e-11;                 // as a share of its column
-constexpr double harmless_indefiniteness = 1e-11;     // that the long form needs no shift for
-constexpr double finest_pivot = 1e-13;  // where the long form must trust all that is not round-off
-constexpr double linear_multiplier = 1e-10;  // the error in one that a linear program may keep
-constexpr double origin_share = 1e-13;       // an x below this share of what pulls on it is zero
-constexpr double ray_floor =
-    0.1;  // the share of a ray's largest entry that sets each one's round-off
+constexpr double origin_share = 1e-13;  // an x below this share of what pulls on it is zero
+constexpr double ray_floor = 0.1;  // the share of a ray's largest entry that each one counts for
 
 // An attempt has this many rounds. After the first, its margins are this share of what they were.
 constexpr int rounds = 3;
@@ -29,9 +25,6 @@ constexpr double retry_margin = 1e-11;
 constexpr double retry_curvature = 1e-13, retry_entering_curvature = 1e-12;
 // A fine one takes the risk of pivoting on round-off. As rows, a fit has the square of it.
 constexpr double finest_margin = 1e-15, finest_curvature = 1e-15, finest_fit_curvature = 1e-26;
-
-// Along a path, the share of the terms of a value that counts even if they cancel.
-constexpr double cancellation = 1e-4;
 
 // In the caller's units, a bound this far from zero may have been typed for "none".
 constexpr double far_bound = 1e3;
@@ -63,25 +56,13 @@ struct Tolerances {
   double cost_floor = 0;
   // An x below this share of the linear cost counts as zero, and so do sides that small.
   double origin_floor = 0;
-  // If not zero, the share of its terms by which a row may exceed its `side_allowance`.
-  double rounding_of_x = 0;
 
   // The dual method leaves violations of this size, as they are more likely round-off than real.
   double feasibility, dual_feasibility;
-  // It follows no flat direction for a slope below this. It is set only for a level of priority.
-  double flat_slope = 0;
   // The smallest pivot of a ratio test, as a share of its column.
   double pivot;
   // The crash takes curvature below this for the rounding of a singular P.
   double rounded_curvature;
-  // The long form does not pivot for an error in a multiplier below this share of its terms,
-  double multiplier = 0;
-  // takes curvature below this share of its terms for none,
-  double curvature = 0;
-  // and rebuilds a tableau whose error has grown to this.
-  double stale;
-  // Whether those are the arithmetic's round-off, and not the data's.
-  bool exacting = false;
   // A proof of infeasibility that the dual method finds must hold by this share of its terms.
   double clear_proof;
   // A row that others span to this share of its terms depends on them.
@@ -139,7 +120,6 @@ inline Tolerances tolerances(bool single, double check) {
           .dual_feasibility = check * (single ? 1e-6 : 1e-2),
           .pivot = single ? 1e-5 : least_pivot,
           .rounded_curvature = single ? 1e-5 : least_curvature,
-          .stale = single ? 2e-5 : 1e-7,
           .clear_proof = max(10 * check, 1e-7),
           .dependence = single ? 4e-6 : least_pivot};
 }

@@ -185,7 +185,6 @@ class DualMethod : public Values {
     if (tableau.folded > 0) find_dual_infeasible_folded(excess, c, w);
     if (excess <= margins_.multiplier) return false;
     const Column column = leaving_column(c);
-    if (column.curvature == 0 && excess <= tol_.flat_slope) return false;
     const int direction = w > program_.interval(c, tableau.basis[c]).high ? 1 : -1;
     if (column.curvature > 0) {
       const State state = next_state(tableau.basis[c], direction);

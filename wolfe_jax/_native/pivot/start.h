@@ -105,6 +105,13 @@ inline bool has_few_free_variables(Basis basis, int n) {
   return tableau;
 }
 
+// With slots for all but a great many compliant rows, since a folded one squares their condition.
+inline Tableau rebuilt(const Program& program, Basis wanted, Thresholds least, Workspace& ws) {
+  const int n = program.matrices.n, compliant = program.compliance ? 2 * n + 256 : 0;
+  const Matrix store = tableau_store(n, min(program.matrices.rows, n + compliant), ws);
+  return rebuilt_and_folded(program, wanted, store, compliant, least, ws);
+}
+
 // The tableau of `wanted`, or of what is nonsingular in it. The way there depends on the problem
 // alone, and not on whether its crash is at hand, so that the round-off is always the same.
 [[gnu::noinline, gnu::flatten]] inline Tableau tableau_at(Basis wanted, const Program& program,

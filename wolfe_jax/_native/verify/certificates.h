@@ -70,8 +70,11 @@ inline bool proves_unbounded(const Program& program, Vector ray, double rounding
   const bool is_flat = all(ray.size, [&](int j) {
     return abs(product.value.pack(j)) <= max(tol.check, 4 * rounding) * product.terms.pack(j);
   });
-  const double cost = sum(ray.size, [&](int j) { return abs(program.q.pack(j)) * sizes.pack(j); });
-  return is_flat && slope < -max(tol.noise, 4 * rounding) * cost &&
+  const double error = sum(ray.size, [&](int j) {
+    return abs(program.q.pack(j)) *
+           (tol.noise * abs(ray.pack(j)) + max(round_off, 4 * rounding) * sizes.pack(j));
+  });
+  return is_flat && slope < -error &&
          dot(ray, product.value) <= max(round_off, rounding) * dot(sizes, product.terms);
 }
 

@@ -68,6 +68,25 @@ inline bool is_near(const Program& program, Basis basis, const Report& report,
          pull > 10 * tol.check * linear;
 }
 
+// Whether x is so large that round-off in the values of the compliant rows rivals their sides.
+[[gnu::noinline]] inline bool is_lost_in_round_off(const Program& program, const Report& report,
+                                                   Workspace& ws) {
+  if (!program.compliance) return false;
+  const Scope scope(ws);
+  const Vector x = report.point.x;
+  const Vector sizes = ws.vector(x.size, [&](int j) { return abs(x.pack(j)); });
+  const Vector terms = program.matrices.values(x, sizes, ws).terms;
+  const auto weighted = [&](auto entry) {
+    return largest(terms.size, [&](int c) {
+      const Pack compliance = program.compliance.pack(c), v = entry(c);
+      return where((compliance > 0) & (abs(v) < infinity), v * v / compliance);
+    });
+  };
+  const double side = max(weighted([&](int c) { return program.lower.pack(c); }),
+                          weighted([&](int c) { return program.upper.pack(c); }));
+  return side > 0 && weighted([&](int c) { return elimination_error * terms.pack(c); }) > side;
+}
+
 // The error that the gradient may have. Rows and P are scaled to entries of about 1.
 inline double gradient_error(const Program& program, const Tableau& tableau, const Report& report) {
   const auto& [x, w] = report.point;

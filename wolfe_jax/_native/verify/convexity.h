@@ -114,32 +114,4 @@ inline double rounding_of(const Matrices& matrices, const Tolerances& tol, Works
   return 2 * share;
 }
 
-inline double least_shift(const Matrices& matrices, const Tolerances& tol, Workspace& ws) {
-  return rounding_of(matrices, tol, ws) / 2;
-}
-
-// P as a sum of squares, without what is only the rounding that `shift` makes up for. This is the
-// Cholesky factorisation with diagonal pivoting, stopped early and multiplied out.
-inline Matrix convex_part(const Matrix& P, double shift, Workspace& ws) {
-  const Matrix result = ws.zeros(P.rows, P.columns);
-  const Scope scope(ws);
-  const Vector own = diagonal(P, ws), left = ws.copy_of(own), weights = ws.vector(P.rows);
-  Matrix factor = ws.matrix(P.rows, P.columns);
-  for (factor.rows = 0; factor.rows < P.rows; ++factor.rows) {
-    const auto [share, p] =
-        best(own.size, [&](int j) { return where(own.pack(j) > 0, left.pack(j) / own.pack(j)); });
-    if (share <= 32 * shift) break;
-    const Vector row = factor[factor.rows], given = P[p];
-    for (int i = 0; i < factor.rows; ++i) weights[i] = -factor[i][p];
-    combine(
-        row, [&](int j) { return given.pack(j); }, factor.rows, weights.data,
-        [&](int i) { return factor[i]; });
-    const double root = std::sqrt(left[p]);
-    assign(row, [&](int j) { return where(own.pack(j) > 0, row.pack(j) / root); });
-    assign(left, [&](int j) { return left.pack(j) - row.pack(j) * row.pack(j); });
-  }
-  add_products(result, [](int, int) { return Pack{}; }, factor, factor);
-  return result;
-}
-
 }  // namespace wolfe
