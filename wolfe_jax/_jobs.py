@@ -79,8 +79,8 @@ class FollowPath(Job):
         return Path(t=t, x=x, count=_COUNT, status=_COUNT)
 
     def most_pivots(self, arrays: Arrays) -> int:
-        """Of the solve at `t = 0`, and again of the path."""
-        return min(Solve().most_pivots(arrays) + 4 * self.breakpoints, 2**30)
+        """Of each solve that starts it."""
+        return Solve().most_pivots(arrays)
 
 
 # The roles that constraints have in a derivative, negated at a lower side. 0 is none.

@@ -1,6 +1,6 @@
 """The JAX solver outside `jit`, where the values are known.
 
-The fallback is a program of its own, compiled only once a problem needs it. A batch is cut into
+The retries are a program of their own, compiled only once a problem needs them. A batch is cut into
 pieces of a few fixed lengths, so that a new length does not compile the solver again. The arrays
 stay on their device, and the host reads one flag for each piece.
 """
@@ -15,15 +15,15 @@ import numpy as np
 from jax import Array
 
 from .._arrays import Arrays, rank
-from .._jobs import FollowPath, Job
+from .._jobs import Job
+from .._solver.solve import Plan
 from . import lockstep, tiles
 
 WITH_FLOAT64 = ("cpu", "cuda", "rocm", "gpu")
 _LENGTHS = 64, 512, 4096, 32_768
 _MOST_ENTRIES = 2**26  # of a piece, which is a copy
 
-_follow_paths = jax.jit(lockstep.follow_paths, static_argnums=(0, 2))
-_second_pass = jax.jit(lockstep.second_pass, static_argnums=(0, 2))
+_second_pass = jax.jit(lockstep.second_pass, static_argnums=(0, 2, 3))
 _whole = jax.jit(lockstep.run, static_argnums=(0, 2))
 
 
@@ -54,19 +54,19 @@ def run(job: Job, arrays: Arrays, platform: str) -> Any:
 
 def _run_piece(job: Job, piece: Arrays, platform: str, count: int) -> Any:
     """The results along one axis. The problems after the first `count` are padding."""
-    start = lockstep.opening_job(job)
-    results, unsolved, any_unsolved = _first_pass(start, piece, platform, np.int32(count))
+    plan = tiles.plan(job, piece, platform)._replace(with_retries=False)
+    results, unsolved, any_unsolved = _first_pass(job, piece, platform, plan, np.int32(count))
     if any_unsolved:
-        results = _second_pass(start, piece, platform, results, unsolved)
-    if isinstance(job, FollowPath):
-        results = _follow_paths(job, piece, platform, results)
+        results = _second_pass(job, piece, platform, plan, results, unsolved)
     # The caller's memory may be read in place, and be changed as soon as the call returns.
     return jax.block_until_ready(results)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2))
-def _first_pass(job: Job, piece: Arrays, platform: str, count: Array) -> tuple[Any, Array, Array]:
-    results, unsolved = lockstep.first_pass(job, piece, platform)
+@functools.partial(jax.jit, static_argnums=(0, 2, 3))
+def _first_pass(
+    job: Job, piece: Arrays, platform: str, plan: Plan, count: Array
+) -> tuple[Any, Array, Array]:
+    results, unsolved = lockstep.first_pass(job, piece, platform, plan)
     unsolved &= lockstep.places_up_to(len(unsolved)) < count
     return results, unsolved, unsolved.any()
 

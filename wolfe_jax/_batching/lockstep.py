@@ -1,6 +1,7 @@
 """The JAX solver on a batch: tiles of problems that pivot in lockstep, under `vmap`.
 
-A first pass takes every problem. A second gathers the few that need the fallback into small tiles.
+A first pass takes every problem. A second gathers the few that need the retries into small tiles,
+unless the first has made those too.
 """
 
 import math
@@ -12,10 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._arrays import Arrays, rank
-from .._jobs import FollowPath, Job, Solve
-from .._solution import Path, Solution
-from .._solver.forms import path
+from .._jobs import Job
 from .._solver.model.masks import pick
+from .._solver.solve import Plan
 from . import stages, tiles
 
 
@@ -71,22 +71,14 @@ def run(job: Job, arrays: Arrays, platform: str | None) -> Any:
     batch = Batch(arrays)
     if batch.size == 0:
         return batch.shaped(_zeros(job.results(arrays), 0))
-    start = opening_job(job)
-    results, unsolved = first_pass(start, arrays, platform)
-    results = second_pass(start, arrays, platform, results, unsolved)
-    if isinstance(job, FollowPath):
-        results = follow_paths(job, arrays, platform, results)
-    return batch.shaped(results)
+    plan = tiles.plan(job, arrays, platform)
+    results, unsolved = first_pass(job, arrays, platform, plan)
+    return batch.shaped(second_pass(job, arrays, platform, plan, results, unsolved))
 
 
-def opening_job(job: Job) -> Job:
-    """What the two passes do. A path begins with the solution at `t = 0`."""
-    return Solve(tol=job.tol) if isinstance(job, FollowPath) else job
-
-
-def first_pass(job: Job, arrays: Arrays, platform: str | None) -> tuple[Any, Array]:
-    """The results along one axis, and which of them need the fallback."""
-    batch, parts = Batch(arrays), stages.of(job, tiles.pivots_per_test(platform))
+def first_pass(job: Job, arrays: Arrays, platform: str | None, plan: Plan) -> tuple[Any, Array]:
+    """The results along one axis, and which of them need the retries."""
+    batch, parts = Batch(arrays), stages.of(job, plan)
     shares_matrices = all(rank(name) == 1 for name in batch.varying)
     shared_setup = None
     if shares_matrices:
@@ -101,46 +93,44 @@ def first_pass(job: Job, arrays: Arrays, platform: str | None) -> tuple[Any, Arr
 
 
 def second_pass(
-    job: Job, arrays: Arrays, platform: str | None, results: Any, unsolved: Array
+    job: Job, arrays: Arrays, platform: str | None, plan: Plan, results: Any, unsolved: Array
 ) -> Any:
-    """Gather the problems that need the fallback into a tile, until there are none."""
-    batch, fallback = Batch(arrays), stages.of(job).fallback
-    if fallback is None:
+    """Feed tiles from a queue of the problems that need the retries."""
+    batch, retry = Batch(arrays), stages.of(job, plan).retry
+    if retry is None:
         return results
-    width = tiles.fallback_width(job, arrays, platform)
+    width, count = tiles.retry_width(job, arrays, platform), unsolved.sum(dtype=jnp.int32)
 
-    count, order = unsolved.sum(dtype=jnp.int32), jnp.argsort(~unsolved).astype(jnp.int32)
+    def drain(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        queue = jnp.argsort(~unsolved | (state[0] > 0)).astype(jnp.int32)
 
-    def one_tile(state: tuple[Array, Any]) -> tuple[Array, Any]:
-        done, results = state
-        # Spare lanes repeat the last problem, so that they keep no loop waiting.
-        places = pick(order, jnp.minimum(done + places_up_to(width), count - 1))
-        found = batch.map(fallback, places, results)
-        results = jax.tree.map(lambda X, part: X.at[places].set(part), results, found)
-        return done + _int(width), results
+        def one_tile(state: tuple[Array, Any]) -> tuple[Array, Any]:
+            done, results = state
+            # Spare lanes repeat the last problem, so that they keep no loop waiting.
+            places = pick(queue, jnp.minimum(done + places_up_to(width), count - 1))
+            found = batch.map(retry, places, results)
+            results = jax.tree.map(lambda X, part: X.at[places].set(part), results, found)
+            return done + _int(width), results
 
-    return lax.while_loop(lambda state: state[0] < count, one_tile, (_int(0), results))[1]
+        return lax.while_loop(is_unfinished, one_tile, state)
+
+    def is_unfinished(state: tuple[Array, Any]) -> Array:
+        return state[0] < count
+
+    # The outer loop turns at most once, and spares most calls the sort. A branch would copy the
+    # results. The sort depends on the loop's state, or the compiler would lift it out.
+    return lax.while_loop(is_unfinished, drain, (_int(0), results))[1]
 
 
-def follow_paths(job: FollowPath, arrays: Arrays, platform: str | None, starts: Solution) -> Path:
-    def follow(problem: Arrays, start: Solution) -> Path:
-        return path.follow(problem, start, job)
-
-    width = tiles.first_width(job, arrays, platform)
-    return _in_tiles(Batch(arrays), follow, job.results(arrays), width, starts)
-
-
-def _in_tiles(
-    batch: Batch, function: Callable[..., Any], shapes: Any, width: Any, *extras: Any
-) -> Any:
+def _in_tiles(batch: Batch, function: Callable[..., Any], shapes: Any, width: Any) -> Any:
     """`batch.map` over all problems, `width` at a time. `shapes` are those of one result."""
     if width == batch.size:
-        return batch.map(function, None, *extras)
+        return batch.map(function, None)
 
     def one_tile(number: Array, results: Any) -> Any:
         # The last tile overlaps the one before it, so nothing is padded.
         first = jnp.minimum(_int(number) * _int(width), _int(batch.size - width))
-        found = batch.map(function, first + places_up_to(width), *extras)
+        found = batch.map(function, first + places_up_to(width))
         return jax.tree.map(
             lambda X, part: lax.dynamic_update_slice_in_dim(X, part, first, 0), results, found
         )

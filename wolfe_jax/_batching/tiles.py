@@ -15,21 +15,22 @@ CACHE_BYTES = 2**20
 """What a tile may fill on a CPU, so that it stays in the second-level cache."""
 DEVICE_BYTES = 2**31
 """What it may fill on a device whose memory is not known. Otherwise it gets a quarter of that."""
-LEAST_FALLBACK_TILE = 32
-_FALLBACK_TILES = 64  # in which a device takes a batch that needs the fallback throughout
-_LONGEST_ON_CPU, _LONGEST_FALLBACK_ON_CPU = 32, 8
+LEAST_RETRY_TILE = 32
+_RETRY_TILES = 64  # in which a device takes a batch that needs the retries throughout
+_WIDEST_WITH_RETRIES = 4096
+_LONGEST_ON_CPU, _LONGEST_RETRY_ON_CPU = 32, 8
 
 
-def bytes_each(job: Job, arrays: Arrays, fallback: bool = False) -> int:
-    """The temporaries of one problem, which `benchmarks.gpu_check` holds the compiled code to."""
+def bytes_each(job: Job, arrays: Arrays, retry: bool = False) -> int:
+    """The temporaries of one problem, which `benchmarks.gpu.budgets` holds the compiled code to."""
     n, m, k = arrays.sizes
     fit = 0 if arrays.R is None else arrays.R.shape[-2]
     is_soft = arrays.quadratic_penalty is not None
     rows = k * (3 if is_soft else 1)
-    tableau, beside = (n + m + solve.slot_count(arrays)) ** 2, (n + m + rows + fit) * (n + 4)
+    tableau, beside = (n + m + solve.first_slots(arrays)) ** 2, (n + m + rows + fit) * (n + 4)
     if isinstance(job, Solve) and job.method == "two_phase":
         tableau = (2 * n + m + 2 * k) * (5 * n + 2 * m + 4 * k)
-    if not fallback and not isinstance(job, FollowPath):
+    if not retry and not isinstance(job, FollowPath):
         return 4 * (tableau + beside) * arrays.q.dtype.itemsize
     tableau = (n + m + (rows if is_soft else min(n, k)) + min(n, fit)) ** 2
     beside += job.breakpoints * n // 2 if isinstance(job, FollowPath) else 0
@@ -48,19 +49,27 @@ def first_width(job: Job, arrays: Arrays, platform: str | None) -> Any:
     return jax.core.min_dim(math.prod(arrays.batch_shape), most)
 
 
-def fallback_width(job: Job, arrays: Arrays, platform: str | None) -> Any:
-    """Few problems need the fallback, and a tile costs the same however few are in it."""
-    size, each = math.prod(arrays.batch_shape), bytes_each(job, arrays, fallback=True)
+def retry_width(job: Job, arrays: Arrays, platform: str | None) -> Any:
+    """Few problems need the retries, and a tile costs the same however few are in it."""
+    size, each = math.prod(arrays.batch_shape), bytes_each(job, arrays, retry=True)
     if _is_tiled_for_cache(platform):
-        return jax.core.min_dim(size, max(1, min(CACHE_BYTES // each, _LONGEST_FALLBACK_ON_CPU)))
-    wanted = jax.core.max_dim(LEAST_FALLBACK_TILE, size // _FALLBACK_TILES)
+        return jax.core.min_dim(size, max(1, min(CACHE_BYTES // each, _LONGEST_RETRY_ON_CPU)))
+    wanted = jax.core.max_dim(LEAST_RETRY_TILE, size // _RETRY_TILES)
     return jax.core.min_dim(jax.core.min_dim(wanted, size), max(1, _device_bytes(platform) // each))
 
 
-def pivots_per_test(platform: str | None) -> int:
-    """A GPU waits for the host at each test of a loop, and XLA merges the pivots between two tests
-    into one write of the tableau."""
-    return 1 if _is_tiled_for_cache(platform) else 2
+def plan(job: Job, arrays: Arrays, platform: str | None) -> solve.Plan:
+    """The retries share the first attempt's loop unless one problem would hold up too many.
+
+    A GPU waits for the host at each test of a loop, and XLA merges the pivots between two tests
+    into one write of the tableau.
+    """
+    width = jax.core.max_dim(first_width(job, arrays, platform), _WIDEST_WITH_RETRIES)
+    wants_retries = type(job) is Solve and job.method == "auto" and width == _WIDEST_WITH_RETRIES
+    return solve.Plan(
+        pivots_per_test=1 if _is_tiled_for_cache(platform) else 2,
+        with_retries=wants_retries and solve.can_retry_in_place(arrays),
+    )
 
 
 def _is_tiled_for_cache(platform: str | None) -> bool:

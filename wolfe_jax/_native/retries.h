@@ -97,7 +97,9 @@ class Retries {
       // A side that is still active after a proximal term has pulled x inwards is needed.
       if (&retry == schedule && is_needlessly_far(program, tableau.basis, report, tol, ws_))
         return false;
-      found = meets_sides(program, report, tol, ws_) ? Status::optimal : Status::unsolved;
+      // However large x is, a row may miss its side only by the rounding of x.
+      if (!meets_sides(program, report, -tol.residue, tol, ws_)) return false;
+      found = meets_sides(program, report, tol.eps, tol, ws_) ? Status::optimal : Status::unsolved;
       return true;
     };
     // The point of a claim is kept, and that of the probe is not.

@@ -229,8 +229,8 @@ class Hierarchy {
       if (levels_[c] != level) settle(c, level, now, w[c]);
     }
     const auto pivot_for = [&](int c) {
-      const bool is_tight = violation(c, now.value) >= -tol_.significant() * now.terms[c];
-      if (levels_[c] != level || is_fixed_[c] || !is_tight) return none;
+      if (levels_[c] != level || !(rows_.lower[c] >= rows_.upper[c] || is_violated(c, now)))
+        return none;
       return table_.pivot_for(c, [&](int j) { return !is_own(j, level); });
     };
     for (int c = 0; c < unit.size; ++c) {

@@ -10,17 +10,18 @@
 
 namespace wolfe {
 
-// Whether the hard rows are met on the scale of their sides, and not merely on that of x.
-[[gnu::noinline]] inline bool meets_sides(const Program& program, const Report& report,
+// Whether the hard rows are met on the scale of their sides, and not merely on that of x, even if
+// their values are worse by the share `blur` of their terms.
+[[gnu::noinline]] inline bool meets_sides(const Program& program, const Report& report, double blur,
                                           const Tolerances& tol, Workspace& ws) {
   const Scope scope(ws);
   const Vector x = report.point.x, sizes = ws.vector(x.size, [&](int j) { return abs(x.pack(j)); });
   const Measured values = program.matrices.values(x, sizes, ws);
   const Pack finest = splat(program.smallest_side());
   return all(values.value.size, [&](int c) {
-    const Pack blur = c < x.size ? Pack{} : tol.eps * values.terms.pack(c);
+    const Pack error = c < x.size ? Pack{} : blur * values.terms.pack(c);
     const auto met = [&](Pack excess, Pack side) {
-      return excess + blur <= side_allowance * tol.check * max(abs(side), finest);
+      return excess + error <= side_allowance * tol.check * max(abs(side), finest);
     };
     const Pack r = values.value.pack(c), lower = program.lower.pack(c),
                upper = program.upper.pack(c);
@@ -47,7 +48,7 @@ inline bool is_near(const Program& program, Basis basis, const Report& report,
                     const Tolerances& tol, Workspace& ws) {
   return largest(report.point.x) <= moderate * program.one() ||
          (!is_needlessly_far(program, basis, report, tol, ws) &&
-          meets_sides(program, report, tol, ws));
+          meets_sides(program, report, tol.eps, tol, ws));
 }
 
 // Whether all that stops x from going further is curvature that may be round-off of this size.

@@ -24,11 +24,10 @@ from ..model.problem import (
     from_arrays,
     in_precision,
     is_active,
-    widest_float,
 )
 from ..model.program import Matrices, reciprocal
 from ..model.scaling import scaled_by_diagonal
-from ..model.tolerances import CLEARLY_INDEPENDENT, Tolerances, tolerances
+from ..model.tolerances import CLEARLY_INDEPENDENT, Tolerances, tolerances, widest_float
 from ..verify.convexity import is_definite
 
 

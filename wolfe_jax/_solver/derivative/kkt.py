@@ -10,10 +10,9 @@ from jax import Array, lax
 
 from ..._arrays import Arrays
 from ..._jobs import BasicPoint, SolveAtBasis
-from .. import fallback, least_squares
+from ..model import least_squares
 from ..model.balancing import balanced_units
 from ..model.masks import choose, dot, largest
-from ..model.orthogonal import separated
 from ..model.problem import (
     AT_LOWER,
     INACTIVE,
@@ -22,15 +21,14 @@ from ..model.problem import (
     from_arrays,
     in_precision,
     is_active,
-    widest_float,
 )
-from ..model.program import Constraints, Point, Program, reciprocal
+from ..model.program import Point, Program, reciprocal
 from ..model.scaling import in_units, scaled_program, unscaled_program
-from ..model.tolerances import Tolerances, tolerances
-from ..pivot import crash, refine
-from ..pivot.crash import Setup
+from ..model.tolerances import Tolerances, tolerances, widest_float
+from ..pivot import crash, refine, setup
 from ..pivot.rebuild import Thresholds, pivot_to
-from ..solve import slot_count
+from ..pivot.setup import Setup
+from ..solve import first_slots, retry_slots
 
 _ATTEMPTS = 3
 
@@ -42,7 +40,7 @@ class Outcome(NamedTuple):
 
 
 def set_up(arrays: Arrays, job: SolveAtBasis) -> Setup:
-    return crash.set_up(from_arrays(arrays), tolerances(arrays.q.dtype, job.tol), is_convex=True)
+    return setup.set_up(from_arrays(arrays), tolerances(arrays.q.dtype, job.tol), is_convex=True)
 
 
 def quickly(arrays: Arrays, setup: Setup, job: SolveAtBasis) -> tuple[BasicPoint, Array]:
@@ -50,7 +48,7 @@ def quickly(arrays: Arrays, setup: Setup, job: SolveAtBasis) -> tuple[BasicPoint
     problem, tol = from_arrays(arrays), tolerances(arrays.q.dtype, job.tol)
     program, wanted = scaled_program(problem, setup.matrices), _wanted(problem, arrays.warm_start)
     matrices, inputs = program.matrices, arrays.inputs * reciprocal(setup.matrices.unit)
-    slots = slot_count(arrays._replace(A=None))
+    slots = first_slots(arrays._replace(A=None))
     tableau = setup.crash.tableau(matrices, jnp.full(len(problem.q), TEMPORARILY_FIXED), slots)
     least = Thresholds(pivot=tol.least_curvature, curvature=tol.least_curvature)
     tableau = pivot_to(tableau, matrices, wanted, jnp.zeros(len(wanted), bool), least)
@@ -75,7 +73,7 @@ def carefully(arrays: Arrays, job: SolveAtBasis) -> BasicPoint:
     as_rows, fit_rows = least_squares.as_rows(problem), least_squares.row_count(problem)
     inputs = jnp.concatenate([jnp.where(is_active(wanted), inputs, 0), as_rows.upper[length:]])
     wanted = jnp.pad(wanted, (0, fit_rows), constant_values=AT_LOWER)
-    program, slots = unscaled_program(as_rows), fallback.slot_count(problem) + fit_rows
+    program, slots = unscaled_program(as_rows), retry_slots(problem)
 
     def attempt(state: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
         old, number = state
@@ -99,20 +97,14 @@ def _wanted(problem: Problem, codes: Array) -> Array:
 def _attempt(
     program: Program, wanted: Array, inputs: Array, slots: int, number: Array, tol: Tolerances
 ) -> Outcome:
-    # The units must not depend on the right-hand side.
-    side = jnp.where(is_active(wanted), jnp.zeros_like(inputs), jnp.inf)
-    bare = Program(program.matrices, jnp.zeros_like(program.q), Constraints(-side, side, None))
-    program = in_units(program, balanced_units(bare, geometric=number != 1))
-    inputs *= reciprocal(program.matrices.unit)
-
-    hard, own = is_active(wanted) & program.hard, tolerances(inputs.dtype)
-    matrices, recombination, _ = separated(program.matrices, hard, tol.residue, tol.residue)
-    least = Thresholds(pivot=jnp.where(number < 2, own.pivot, own.residue), curvature=own.noise)
+    program = in_units(program, balanced_units(program.matrices, geometric=number != 1))
+    matrices, own = program.matrices, tolerances(inputs.dtype)
+    inputs *= reciprocal(matrices.unit)
+    least = Thresholds(pivot=jnp.where(number < 2, own.pivot, own.residue), curvature=own.residue)
     fixed = jnp.full(len(program.q), TEMPORARILY_FIXED)
     tableau = crash.all_active(matrices).tableau(matrices, fixed, slots)
-    tableau = pivot_to(tableau, matrices, wanted, jnp.zeros_like(hard), least)
-    x, w = refine.respond(matrices, tableau, program.q, recombination.of_inputs(inputs)).point
-    point = Point(x=x, w=recombination.of_multipliers(w))
+    tableau = pivot_to(tableau, matrices, wanted, jnp.zeros(len(wanted), bool), least)
+    point = refine.respond(matrices, tableau, program.q, inputs).point
     return _checked(program, wanted, tableau.basis, inputs, point, tol)
 
 

@@ -1,240 +1,231 @@
-"""Wolfe's long form: a parametric active-set method, which follows the optimum as `t` changes.
+"""Wolfe's long form: a parametric active-set method, which follows the optimum of the linear cost
+`q + t dq` as `t` grows.
 
-Invariant: the basis is optimal at the present `t`. Each turn does this:
+Invariant: the point is optimal at the present `t`, and complementary to the basis. A turn is:
 
-1. It computes the basic point as a linear function of `t`, from the data, by a refined solve.
-2. It finds the next breakpoint, where an output reaches an end of its interval.
-3. That constraint, the mover, goes one step along its staircase. If it has no curvature it moves at
-   constant `t` until the ratio test finds another constraint that blocks it, and the two are
-   exchanged together. If none does, it has found a ray.
+1. A refined solve gives the slope of the point.
+2. The point moves along that to the next breakpoint, where an output reaches an end of its
+   interval.
+3. That constraint is added or dropped. If it has no curvature, the point jumps at constant `t`
+   until the ratio test finds a constraint that blocks it, and the two are exchanged. If none does,
+   it has found a ray.
 
-`solve_path` lets the cost change. `solve` makes `t` the one artificial variable: it widens the
-interval of every output of the starting basis by a different multiple of `-t`, so that this basis
-is optimal far below zero, and follows the optimum up to zero. This perturbation breaks every tie
-before the end, which excludes cycling.
-
-Only the basis and the tableau are carried from turn to turn, and the size of the refinement shows
-when the tableau has gone stale.
+The point is carried along and never solved for, so its residuals stay at round-off however nearly
+singular a basis is.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..model.masks import NONE, best, choose, dot, indices, largest, pick, put
-from ..model.problem import DOWN, TEMPORARILY_FIXED, UP, is_active, next_state
-from ..model.program import Matrices, Point, Program
-from ..model.tolerances import Tolerances, tolerances
-from ..pivot.refine import Response, respond
+from ..model.problem import DOWN, UP, is_active, next_state
+from ..model.program import Point, Program
+from ..model.tolerances import MULTIPLIER_ERROR, Tolerances, in_arithmetic, tolerances
+from ..pivot.refine import respond
 from ..pivot.tableau import Column, Exchange, Tableau, column_of, exchanged, sharing_slot
-from .segment import Breakpoint, Course, Segment, drift, next_breakpoint, segment_of
+from ..verify import check
 
-RUNNING, ARRIVED, PRIMAL_RAY, DUAL_RAY, STALE, OUT_OF_PIVOTS, OUT_OF_SLOTS = np.arange(
-    7, dtype=np.int32
-)
+
+class Family(NamedTuple):
+    """The problems with the linear costs `q + t dq`, up to `t_max`."""
+
+    program: Program
+    dq: Array
+    t_max: Array
+    rounding: Array  # the share of its diagonal that was added to an indefinite `P`
+    tol: Tolerances
+
+    def cost_terms(self, t: Array) -> Array:
+        """They may cancel, so they are measured apart."""
+        return jnp.abs(self.program.q) + t * jnp.abs(self.dq)
 
 
 class State(NamedTuple):
     tableau: Tableau
-    origin: Array  # the states around which intervals were widened
-    waived: Array  # constraints whose violation is round-off that no pivot can remove
+    point: Point
     t: Array
-    base: Point  # the last segment is base + t * slope
-    slope: Point
-    ray: Point
-    fresh_error: Array  # the relative error of the tableau before its first pivot, or negative
-    pivots: Array
-    outcome: Array
+    waived: Array  # the constraints that this basis lets cross
+
+
+class Breakpoint(NamedTuple):
+    length: Array  # the step in `t`
+    constraint: Array  # NONE at `t_max`
+    direction: Array
 
 
 class Edge(NamedTuple):
-    """The mover's column: what follows a unit move of its input."""
+    """What follows a unit move of one constraint's input."""
 
-    response: Response
-    bend: Array  # the curvature from `P`
-    bend_terms: Array
-    spring: Array  # the curvature from compliant rows
-    speed: Array  # of the outputs of the other kind, zero where it is round-off
-    violation_terms: Array  # the size of the terms in the mover's violation
-    error: Array
+    point: Point
+    outputs: Array
+    least_speed: Array  # of an output, that is not round-off
+    curvature: Array  # zero if it is the round-off of the arithmetic
+    may_be_flat: Array  # whether it may be that of the data
 
 
-def start(program: Program, tableau: Tableau, t: Array, pivots: Array, wanted: Array) -> State:
-    return State(
-        tableau=tableau,
-        origin=tableau.basis,
-        waived=jnp.zeros(len(tableau.basis), bool),
-        t=t,
-        base=program.origin(),
-        slope=program.origin(),
-        ray=program.origin(),
-        fresh_error=jnp.full_like(t, -1),
-        pivots=pivots,
-        outcome=jnp.where(wanted, RUNNING, ARRIVED),
+class Jump(NamedTuple):
+    length: Array
+    blocker: Array  # the moving constraint itself if it reaches its other side
+    is_clear: Array  # whether the outputs that only curvature moves stay within their intervals
+
+
+def slope_of(family: Family, state: State) -> Point:
+    """At a vertex only the multipliers move, and what the solve gives for `x` is round-off."""
+    x, w = respond(family.program.matrices, state.tableau, family.dq, 0 * state.point.w).point
+    is_vertex = largest(x) <= tolerances(x.dtype).origin_share * largest(w)
+    return Point(x=jnp.where(is_vertex, 0, x), w=w)
+
+
+def next_breakpoint(family: Family, state: State, slope: Point) -> Breakpoint:
+    """The first output to reach an end before `t_max`, and of those that tie the fastest."""
+    speeds, left = _outputs(family, state, slope), family.t_max - state.t
+    least = _allowances(family, state, slope, jnp.abs(family.dq))
+    lengths = _distances(family, state, speeds) / jnp.abs(speeds)
+    is_before_end = lengths < left * (1 - tolerances(left.dtype).residue)
+    lengths = jnp.where((jnp.abs(speeds) > least) & ~state.waived & is_before_end, lengths, jnp.inf)
+    first = lengths.min()
+    _, constraint = best(jnp.where(lengths == first, jnp.abs(speeds), 0))
+    return Breakpoint(
+        length=jnp.minimum(first, left),
+        constraint=jnp.where(first < jnp.inf, constraint, NONE),
+        direction=jnp.where(pick(speeds, constraint) > 0, UP, DOWN),
     )
 
 
-def turn(
-    program: Program, course: Course, state: State, most_pivots: Any, tol: Tolerances
-) -> State:
-    """Go to the next breakpoint, and pivot there."""
-    tableau = state.tableau
-    segment = segment_of(program, course, tableau, state.origin, tol)
-    event = next_breakpoint(course, segment, state.t, state.waived, state.pivots)
-    t = jnp.minimum(event.t, course.end)
-    edge = _edge(program.matrices, tableau, segment, event, tol)
-    blocked_at, blocker = ratio_test(segment, edge, t)
-    across = _length_of_next_step(program, course, state, event, t)
-
-    endless = (blocked_at == jnp.inf) & (across == jnp.inf)
-    slight = event.violation <= jnp.maximum(tol.noise * edge.violation_terms, 5 * event.room)
-    curvature = _curvature(edge, endless, slight, tol)
-    is_ray = (curvature == 0) & endless
-    drops = is_active(pick(tableau.basis, event.mover))
-    # In an ill-conditioned fit a multiplier far below the check's allowance can still mean a long
-    # way to go. So it gets little room, and only the uncertainty of its own edge excuses it.
-    eps = jnp.where(curvature > 0, float(jnp.finfo(t.dtype).eps), tol.eps)
-    is_uncertain = tol.exacting_fit & drops & (event.violation <= 2 * eps * edge.violation_terms)
-    waives = (is_ray & slight) | is_uncertain
-
-    error = segment.base.error / largest(jnp.concatenate([segment.base.outputs, program.q]))
-    error = jnp.fmax(error, jnp.where(event.t < jnp.inf, edge.error, 0))
-    fresh_error = jnp.where(state.fresh_error < 0, error, state.fresh_error)
-    ray = jnp.where(drops, PRIMAL_RAY, DUAL_RAY)
-    outcome = jnp.where(is_ray & ~waives, ray, RUNNING)
-    outcome = jnp.where(state.pivots >= most_pivots, OUT_OF_PIVOTS, outcome)
-    outcome = jnp.where(event.t == jnp.inf, ARRIVED, outcome)
-    outcome = jnp.where(error <= jnp.maximum(tol.stale, 16 * fresh_error), outcome, STALE)
-
-    state = state._replace(
-        waived=put(state.waived, jnp.where(waives, event.mover, NONE), True),
-        t=jnp.where(outcome == STALE, state.t, t),
-        base=segment.base.point,
-        slope=segment.slope.point,
-        ray=edge.response.point,
-        fresh_error=fresh_error,
-        outcome=outcome,
+def advanced(family: Family, state: State, slope: Point, event: Breakpoint) -> State:
+    t = jnp.minimum(state.t + event.length, family.t_max)
+    return state._replace(
+        point=moved(state.point, slope, event.length),
+        t=jnp.where(event.constraint == NONE, family.t_max, t),
     )
-    # Curvature may change a multiplier by mere round-off before the mover is stopped. A pivot on it
-    # would leave a nearly singular basis.
-    unseen = jnp.minimum(tolerances(t.dtype).noise * edge.violation_terms, event.violation / 2)
-    is_unseen = drops & (curvature * jnp.minimum(blocked_at, across) <= unseen)
-    curvature = jnp.where(is_unseen, 0, curvature)
-    flips = (curvature == 0) & (across <= blocked_at)
-    blocker = jnp.where((curvature == 0) & ~flips, blocker, NONE)
-    moved = _moved(program.matrices, state, event, edge, curvature, blocker, flips)
-    moved = moved._replace(waived=moved.waived & ~jnp.asarray(tol.exacting_fit))
-    return choose((outcome == RUNNING) & ~waives, moved, state)
 
 
-def _edge(
-    matrices: Matrices, tableau: Tableau, segment: Segment, event: Breakpoint, tol: Tolerances
-) -> Edge:
-    active, P, terms = is_active(tableau.basis), matrices.P, segment.terms
-    unit = jnp.where(indices(len(active)) == event.mover, event.direction.astype(P.dtype), 0)
-    response = respond(matrices, tableau, jnp.zeros(len(P), P.dtype), unit)
-    dx, x, w = response.point.x, jnp.abs(response.point.x), jnp.abs(response.point.w)
-    length = jnp.concatenate([x, w]).max()
-    smallest = jnp.maximum(tol.pivot * length, 2 * response.last_correction)
+def moved(point: Point, direction: Point, length: Array) -> Point:
+    """Sums that cancel become zero, which keeps ties exact and lets a point reach the origin."""
 
+    def along(v: Array, rate: Array) -> Array:
+        new = v + length * rate
+        return jnp.where(jnp.abs(new) <= tolerances(v.dtype).residue * jnp.abs(v), 0, new)
+
+    return Point(*map(along, point, direction))
+
+
+def pivoted(family: Family, state: State, event: Breakpoint) -> tuple[State, Array]:
+    """The state with the basis beyond a breakpoint, and whether there is a ray of descent
+    instead."""
+    c, constraints = event.constraint, family.program.constraints
+    drops, edge = is_active(pick(state.tableau.basis, c)), _edge(family, state, event)
+    allowed = _allowances(family, state, state.point, family.cost_terms(state.t))
+    jump = _ratio_test(family, state, event, edge, allowed)
+    is_endless = (jump.length == jnp.inf) & ((edge.curvature == 0) | (drops & edge.may_be_flat))
+    # A pivot on curvature that is lost in the round-off of a jump would be nearly singular.
+    is_unseen = jump.is_clear & (edge.curvature * jump.length <= pick(allowed, c))
+    jumps = (edge.curvature == 0) | is_unseen
+    tableau = _exchanged(family, state, event, edge, jnp.where(jumps, jump.blocker, NONE))
+
+    x, w = moved(state.point, edge.point, jnp.where(jumps, jump.length, 0))
+    active, has_changed = is_active(tableau.basis), tableau.basis != state.tableau.basis
+    x = jnp.where((active & has_changed)[: len(x)], constraints.input(tableau.basis)[: len(x)], x)
+    point = Point(x=x, w=jnp.where(active, w, 0))
+    changed = state._replace(tableau=tableau, point=point, waived=jnp.zeros_like(state.waived))
+    # Unless the cost falls along an endless edge, the violation is round-off.
+    waived = state._replace(waived=put(state.waived, c, True))
+    return choose(is_endless, waived, changed), is_endless & drops & _descends(family, edge.point.x)
+
+
+def _outputs(family: Family, state: State, point: Point) -> Array:
+    values = family.program.matrices.values(point.x)
+    return jnp.where(is_active(state.tableau.basis), point.w, values)
+
+
+def _distances(family: Family, state: State, speeds: Array) -> Array:
+    """From each output to the end of its interval that it moves towards."""
+    low, high = family.program.constraints.interval(state.tableau.basis)
+    now = _outputs(family, state, state.point)
+    return jnp.maximum(jnp.where(speeds > 0, high - now, now - low), 0)
+
+
+def _allowances(family: Family, state: State, point: Point, cost_terms: Array) -> Array:
+    """The error that each output may have: for a multiplier, in the most sensitive gradient
+    entry."""
+    program, dtype = family.program, cost_terms.dtype
+    terms = check.measure(program, point, cost_terms, family.tol)
+    inverse = 1 / (terms.gradient + terms.floor + float(jnp.finfo(dtype).tiny) ** 0.5)
+    of_multipliers = in_arithmetic(MULTIPLIER_ERROR, dtype) / program.matrices.magnitudes().values(
+        inverse
+    )
+    of_values = family.tol.check / 10 * terms.values
+    return jnp.where(is_active(state.tableau.basis), of_multipliers, of_values)
+
+
+def _edge(family: Family, state: State, event: Breakpoint) -> Edge:
+    matrices, own = family.program.matrices, tolerances(family.dq.dtype)
+    unit = put(0 * state.point.w, event.constraint, event.direction)
+    (x, w), outputs, _ = respond(matrices, state.tableau, jnp.zeros_like(family.dq), unit)
+    length = jnp.maximum(largest(x), largest(w))
+    # A smaller entry of a column is the rounding of dependent rows.
+    least_speed = max(own.pivot, 2 * family.tol.noise) * length
     # The curvature is x'Px, in which an error in x shows only squared when it should be zero.
-    bend, bend_terms = jnp.stack([dx * dot(dx, P), x * dot(x, jnp.abs(P))]).sum(1)
-    # An error along a flat direction shows less still. Then the mover's own output confirms it.
-    confirmed = jnp.abs(bend - jnp.abs(pick(response.outputs, event.mover))) < bend / 4
-    floor = jnp.where(confirmed, tol.pivot * length, smallest)
-    spring = jnp.zeros_like(bend)
-    if matrices.compliance is not None:
-        spring = jnp.where(w > smallest, matrices.compliance * w * w, 0).sum()
-    moves = (active != pick(active, event.mover)) & (jnp.abs(response.outputs) > smallest)
-    of_gradient = terms.gradient + jnp.where(tol.exacting_fit, 0, terms.floor)
+    products = x * dot(x, matrices.P), jnp.abs(x) * dot(jnp.abs(x), jnp.abs(matrices.P))
+    curvature, terms = jnp.stack(products).sum(1)
+    drops = is_active(pick(state.tableau.basis, event.constraint))
+    error = jnp.where(drops, own.pivot * length, least_speed)
     return Edge(
-        response=response,
-        bend=jnp.where((bend > floor * floor) & (x > smallest).any(), bend, 0),
-        bend_terms=bend_terms,
-        spring=spring,
-        speed=jnp.where(moves, response.outputs, 0),
-        violation_terms=jnp.concatenate([x * of_gradient, w * terms.values]).sum(),
-        error=response.error / length,
+        point=Point(x=x, w=w),
+        outputs=outputs,
+        least_speed=least_speed,
+        curvature=jnp.where(curvature > jnp.maximum(own.noise * terms, error**2), curvature, 0),
+        may_be_flat=curvature <= (family.tol.noise + 2 * family.rounding) * terms,
     )
 
 
-def _curvature(edge: Edge, endless: Array, slight: Array, tol: Tolerances) -> Array:
-    """The edge's curvature, less what is round-off.
-
-    Round-off in the data must not end a ray, but elsewhere it is the best that is known.
-    """
-    on_ray = jnp.where(slight, jnp.maximum(tol.noise / 64, tol.curvature), tol.noise)
-    share = jnp.where(endless, on_ray, tol.curvature)
-    return jnp.where(edge.bend > share * edge.bend_terms, edge.bend, 0) + edge.spring
-
-
-def ratio_test(segment: Segment, edge: Edge, t: Array) -> tuple[Array, Array]:
+def _ratio_test(
+    family: Family, state: State, event: Breakpoint, edge: Edge, allowed: Array
+) -> Jump:
     """Harris's test: of the constraints that block within round-off of the first, the largest
-    pivot. It returns how far the mover gets, and the blocker."""
-    speed = jnp.abs(edge.speed)
-    distance = jnp.where(edge.speed > 0, segment.above.at(t), segment.below.at(t))
-    distance = jnp.where(speed > 0, jnp.maximum(distance, 0), jnp.inf)
-    first = jnp.where(speed > 0, (distance + segment.room) / speed, jnp.inf).min()
-    return first, best(jnp.where(distance / speed <= first, speed, 0))[1]
+    pivot."""
+    c, active, speeds = event.constraint, is_active(state.tableau.basis), jnp.abs(edge.outputs)
+    drops, distances = pick(active, c), _distances(family, state, edge.outputs)
+    moves = (speeds > edge.least_speed) & (indices(len(speeds)) != c)
+    furthest = jnp.where(moves, (distances + allowed) / speeds, jnp.inf)
+    first, of_same_kind = (jnp.where(active == k, furthest, jnp.inf).min() for k in (~drops, drops))
+    blocks = moves & (active != drops) & (distances / speeds <= first)
+    _, blocker = best(jnp.where(blocks, speeds, 0))
+
+    side = family.program.constraints.at(c).input(event.direction)
+    across = event.direction * (side - pick(family.program.matrices.values(state.point.x), c))
+    across = jnp.where(drops, jnp.maximum(across, 0), jnp.inf)
+    length = jnp.where(across <= first, across, pick(distances / speeds, blocker))
+    return Jump(length, jnp.where(across <= first, c, blocker), is_clear=length <= of_same_kind)
 
 
-def _length_of_next_step(
-    program: Program, course: Course, state: State, event: Breakpoint, t: Array
-) -> Array:
-    """How far the mover can go before it reaches the other end of its next step."""
-    old, origin = pick(state.tableau.basis, event.mover), pick(state.origin, event.mover)
-    own, width = program.constraints.at(event.mover), pick(course.widths, event.mover)
-    new = old + event.direction
-    low, high = own.interval(new)
-    widening = drift(width, origin, new + UP) - drift(width, origin, new + DOWN)
-    to_bound = jnp.where(event.direction > 0, own.upper, -own.lower)
-    return jnp.where(old == TEMPORARILY_FIXED, to_bound, jnp.maximum(high - low + t * widening, 0))
+def _descends(family: Family, ray: Array) -> Array:
+    q, terms = family.program.q + family.t_max * family.dq, family.cost_terms(family.t_max)
+    return (ray * q + family.tol.check / 10 * jnp.abs(ray) * terms).sum() < 0
 
 
-def _moved(
-    matrices: Matrices,
-    state: State,
-    event: Breakpoint,
-    edge: Edge,
-    curvature: Array,
-    blocker: Array,
-    flips: Array,
-) -> State:
-    """Exchange the mover, with its blocker if it has one, or flip it across its next step."""
-    tableau, mover, direction = state.tableau, event.mover, event.direction
-    mover_state, blocker_state = pick(tableau.basis, mover), pick(tableau.basis, blocker)
-    drops, paired = is_active(mover_state), blocker != NONE
-    blocker_direction = jnp.where(pick(edge.speed, blocker) > 0, UP, DOWN)
-
+def _exchanged(
+    family: Family, state: State, event: Breakpoint, edge: Edge, blocker: Array
+) -> Tableau:
+    """Pivot on the breakpoint's constraint, with its blocker if it has one, or else flip it."""
+    tableau, c, direction = state.tableau, event.constraint, event.direction
+    old, flips = pick(tableau.basis, c), blocker == c
+    paired, speed = (blocker != NONE) & ~flips, pick(edge.outputs, blocker)
     # The refined column stands in for the tableau's own.
-    is_same_kind = is_active(tableau.basis) == drops
-    entries = jnp.where((curvature == 0) & is_same_kind, 0, -direction * edge.response.outputs)
-    position = tableau.position_of(mover)
+    position = tableau.position_of(c)
     position = jnp.where(position == NONE, tableau.empty_slot(), position)
-    own = Column(mover, position, tableau.at_positions(entries), curvature).only_if(~flips)
-    other = column_of(tableau, matrices, blocker)
-    other = other._replace(curvature=jnp.maximum(other.curvature, 0)).only_if(paired)
+    own = Column(c, position, tableau.at_positions(-direction * edge.outputs), edge.curvature)
+    other = column_of(tableau, family.program.matrices, blocker)
+    other = other._replace(curvature=jnp.maximum(other.curvature, 0))
 
-    mine = own, next_state(mover_state, direction)
-    theirs = other, next_state(blocker_state, blocker_direction)
-    coupling = jnp.where(paired, pick(entries, blocker), 0)
+    mine = own.only_if(~flips), next_state(old, direction)
+    other_state = next_state(pick(tableau.basis, blocker), jnp.where(speed > 0, UP, DOWN))
+    theirs, coupling = (other.only_if(paired), other_state), jnp.where(paired, direction * speed, 0)
     exchange = choose(
-        drops, Exchange(*theirs, *mine, -coupling), Exchange(*mine, *theirs, coupling)
+        is_active(old), Exchange(*theirs, *mine, coupling), Exchange(*mine, *theirs, -coupling)
     )
     added = sharing_slot(tableau, exchange.added, exchange.dropped)
     tableau = exchanged(tableau, exchange._replace(added=added))
-    flipped = next_state(mover_state, direction) + direction
-    basis = put(tableau.basis, jnp.where(flips, mover, NONE), flipped)
-
-    # A temporarily fixed variable leaves through a widened end, as if from the opposite bound.
-    origin = put(state.origin, jnp.where(mover_state == TEMPORARILY_FIXED, mover, NONE), -direction)
-    was_fixed = blocker_state == TEMPORARILY_FIXED
-    has_no_slot = (added.constraint != NONE) & (added.position == NONE)
-    return state._replace(
-        tableau=tableau._replace(basis=basis),
-        origin=put(origin, jnp.where(was_fixed, blocker, NONE), -blocker_direction),
-        pivots=state.pivots + 1,
-        outcome=jnp.where(has_no_slot, OUT_OF_SLOTS, RUNNING),
-    )
+    return tableau._replace(basis=put(tableau.basis, jnp.where(flips, c, NONE), direction))

@@ -1,231 +1,272 @@
-"""The long form as a tracer of paths: the same turns, with each segment checked and recorded.
+"""A path of minimisers: the long form from the answer of `solve`, with each segment checked at both
+ends and recorded. It works in float64 whatever the data, where the device can.
 
-It works in float64 whatever the data, where the device can. A path that fails its check is
-followed again from the start with the next tactic.
+Where the long form fails a check, cycles or finds a ray, it is restarted from the answer of `solve`
+at the last breakpoint. If that gets no further, `solve` looks ahead by less and less, until the
+segment through its answer reaches back to that breakpoint.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._arrays import Arrays
-from ..._jobs import FollowPath
+from ..._jobs import FollowPath, Solve
 from ..._solution import Path, Solution
-from .. import fallback, tactics
-from ..model.answer import INACCURATE, INVALID_INPUT, MAX_ITER, OPTIMAL, UNBOUNDED, UNSOLVED
-from ..model.balancing import balanced_units
-from ..model.masks import NONE, choose, indices, largest, put, rarely
-from ..model.problem import from_arrays, in_precision, widest_float
+from .. import solve
+from ..model.answer import (
+    INACCURATE,
+    INVALID_INPUT,
+    MAX_ITER,
+    OPTIMAL,
+    UNBOUNDED,
+    UNSOLVED,
+    candidate_of,
+)
+from ..model.balancing import balanced
+from ..model.masks import NONE, anywhere, choose, diagonal, dot, indices, largest, pick, put
+from ..model.problem import TEMPORARILY_FIXED, cleaned, from_arrays, in_precision, is_active
 from ..model.program import Point, Program, reciprocal
-from ..model.scaling import in_units, unscaled_program
-from ..model.tolerances import Tolerances, tolerances
-from ..pivot.rebuild import rebuild
-from ..tactics import FOR_PATHS, MOST_REBUILDS, Tactic
-from ..verify import certificates, check, convexity
+from ..model.scaling import unscaled_program
+from ..model.tolerances import (
+    LOOK_AHEAD,
+    MOST_FAILURES,
+    MOST_RESTARTS,
+    Tolerances,
+    tolerances,
+    widest_float,
+)
+from ..pivot import setup
+from ..pivot.rebuild import Thresholds, rebuild
+from ..pivot.setup import Setup
+from ..verify import check, convexity
 from . import long_form
-from .long_form import ARRIVED, OUT_OF_PIVOTS, OUT_OF_SLOTS, PRIMAL_RAY, RUNNING, STALE
-from .segment import Course
-
-
-class Task(NamedTuple):
-    """In the caller's units."""
-
-    program: Program
-    course: Course
-    shift: Array  # the share of its diagonal that would make `P` semidefinite
-    slots: int
-    most_pivots: int
-    tol: Tolerances
+from .long_form import Family, State
 
 
 class Trace(NamedTuple):
     """The breakpoints so far, in the caller's units."""
 
-    t: Array  # (breakpoints,), in the caller's precision
-    x: Array  # (breakpoints, n), likewise
+    t: Array  # (breakpoints,)
+    x: Array  # (breakpoints, n)
     length: Array
-    reach: Array  # the last breakpoint, or -1
-    last: Point  # there
-    slope: Array  # of the last segment recorded, scaled
     status: Array
+    t_scale: Array  # about where `t dq` becomes as large as the rest of the gradient
+
+    @property
+    def reach(self) -> Array:
+        return pick(self.t, self.length - 1)
 
 
 class Progress(NamedTuple):
-    """What outlasts a rebuild of the tableau."""
-
-    basis: Array
-    t: Array
-    pivots: Array
     trace: Trace
-    rebuilds: Array
+    found_ray: Array
+    failures: Array  # restarts in a row that got no further
+    restarts: Array
 
 
-def follow(arrays: Arrays, start: Solution, job: FollowPath) -> Path:
-    """The path from the solution at `t = 0`."""
-    tol, dtype = tolerances(arrays.q.dtype, job.tol), widest_float()
-    problem, dq, t_max = in_precision((from_arrays(arrays), arrays.dq, arrays.t_max[0]), dtype)
-    program = unscaled_program(problem)
+class Stretch(NamedTuple):
+    """What holds from one restart to the next."""
+
+    given: Program  # balanced, and with the caller's `P`
+    family: Family
+
+
+def set_up(arrays: Arrays, job: FollowPath) -> Setup:
+    return setup.set_up(from_arrays(_widened(arrays)), tolerances(arrays.q.dtype, job.tol))
+
+
+def follow(arrays: Arrays, own: Setup, job: FollowPath) -> Path:
+    """The minimisers for the linear costs `q + t dq`."""
+    tol = tolerances(arrays.q.dtype, job.tol)._replace(rounds_answer=False)
+    arrays = _widened(arrays)
+    problem = from_arrays(arrays)
+    program, dq, t_max = unscaled_program(problem), arrays.dq, arrays.t_max[0]
+
+    def restart(last: Progress) -> Progress:
+        reach, is_first = last.trace.reach, last.restarts == 0
+        ahead = (reach + last.trace.t_scale) * LOOK_AHEAD**last.failures
+        t = jnp.minimum(reach + jnp.where(last.failures > 0, ahead, 0), t_max)
+        # Only `solve` says that a problem is unbounded, and if it is anywhere then it is at t_max.
+        t = jnp.where(last.found_ray, t_max, t)
+        # A NaN keeps a finished problem from being solved again.
+        q = jnp.where(last.trace.status == UNSOLVED, arrays.q + t * dq, jnp.nan)
+        plan = solve.Plan(with_retries=True)
+        start = solve.solve(arrays._replace(q=q), own, Solve(tol=job.tol), plan, tol)
+
+        t_scale = jnp.where(is_first, _scale_of_t(program, dq, t_max, start.x), last.trace.t_scale)
+        stretch = _stretch(program, dq, t_max, last.restarts % 2 == 0, tol)
+        state = _state_at(stretch.family, start, t, solve.retry_slots(problem))
+        trace, found_ray = _followed(stretch, state, last.trace._replace(t_scale=t_scale), start.ok)
+        is_final = ~start.ok & (is_first | (last.found_ray & (start.status == UNBOUNDED)))
+        status = jnp.where(is_final, start.status, trace.status)
+        failures = jnp.where(trace.reach > reach, 0, last.failures + 1)
+        is_spent = (failures > MOST_FAILURES) | (last.restarts == MOST_RESTARTS)
+        trace = trace._replace(
+            status=jnp.where((status == UNSOLVED) & is_spent, INACCURATE, status)
+        )
+        return Progress(
+            trace=choose(last.trace.status == UNSOLVED, trace, last.trace),
+            found_ray=found_ray & ~last.found_ray,
+            failures=failures,
+            restarts=last.restarts + 1,
+        )
+
     is_valid = jnp.isfinite(dq).all() & (t_max >= 0) & (t_max < jnp.inf)
-    status = jnp.where(start.status == OPTIMAL, UNSOLVED, start.status)
-    status = jnp.where(is_valid, status, INVALID_INPUT)
-    task = Task(
-        program=program,
-        course=Course(dq=dq, widths=jnp.zeros_like(problem.lower), end=t_max),
-        shift=convexity.least_shift(program.matrices.P, status == UNSOLVED, tol),
-        slots=fallback.slot_count(problem),
-        most_pivots=job.most_pivots(arrays),
-        tol=tol,
+    empty = Trace(
+        t=jnp.zeros(job.breakpoints, dq.dtype),
+        x=jnp.zeros((job.breakpoints, len(dq)), dq.dtype),
+        length=jnp.int32(0),
+        status=jnp.where(is_valid, UNSOLVED, INVALID_INPUT),
+        t_scale=t_max,
     )
-    first = Progress(
-        basis=start.basis.astype(jnp.int32),
-        t=jnp.zeros((), dtype),
-        pivots=jnp.int32(0),
-        trace=Trace(
-            t=jnp.zeros(job.breakpoints, tol.dtype),
-            x=jnp.zeros((job.breakpoints, len(dq)), tol.dtype),
-            length=jnp.int32(0),
-            reach=jnp.full((), -1, dtype),
-            last=program.origin(),
-            slope=jnp.zeros_like(dq),
-            status=status,
-        ),
-        rebuilds=jnp.int32(0),
-    )
-
-    def go_on(state: tuple[Progress, Array, Trace]) -> tuple[Progress, Array, Trace]:
-        last, failures, longest = state
-        now = _stretch(task, last, tactics.after(failures, FOR_PATHS))
-        # There are many more pivots than breakpoints, so to run out of them is to cycle.
-        is_cycling = (now.trace.status == MAX_ITER) & (now.pivots >= task.most_pivots)
-        failed = (now.trace.status == INACCURATE) | is_cycling
-        is_shorter = failed & (now.trace.reach < longest.reach)
-        longest = choose((now.trace.status == UNSOLVED) | is_shorter, longest, now.trace)
-        retries = failed & (failures + 1 < len(FOR_PATHS))
-        return choose(retries, first, now), failures + failed, longest
-
-    _, _, longest = lax.while_loop(
-        lambda state: state[0].trace.status == UNSOLVED, go_on, (first, jnp.int32(0), first.trace)
-    )
-    return _as_path(longest)
+    first = Progress(empty, found_ray=jnp.bool(False), failures=jnp.int32(0), restarts=jnp.int32(0))
+    end = lax.while_loop(lambda last: anywhere(last.trace.status == UNSOLVED), restart, first)
+    return in_precision(_as_path(end.trace), tol.dtype)
 
 
-def _stretch(task: Task, last: Progress, tactic: Tactic) -> Progress:
-    """Rebuild the tableau, and follow the path for as long as that stays accurate."""
-    scaled = in_units(task.program, balanced_units(task.program, tactic.geometric))
-    given, P = convexity.made_convex(scaled, task.shift, tactic.exacting, jnp.bool(True), task.tol)
-    worked = given._replace(matrices=given.matrices._replace(P=P))
-    # A path has ties, which round-off must not turn into breakpoints.
-    lenient, finest = task.tol.multiplier, tolerances(P.dtype).multiplier
-    tol = tactics.tolerances_for(given, tactic, task.tol)._replace(
-        cost_floor=task.tol.entry_floor,
-        multiplier=jnp.where(tactic.exacting, min(lenient, finest), lenient),
-    )
-    course = task.course._replace(dq=task.course.dq * given.matrices.unit[: len(given.q)])
+def _widened(arrays: Arrays) -> Arrays:
+    return in_precision(cleaned(arrays), widest_float())
 
-    def turn(at: tuple[long_form.State, Trace]) -> tuple[long_form.State, Trace]:
-        before, trace = at
-        after = long_form.turn(worked, course, before, task.most_pivots, tol)
-        return after, _recorded(given, course, trace, before, after, tol)
 
-    tableau = rebuild(worked, last.basis, task.slots, tactics.thresholds(worked, tactic))
-    begun = long_form.start(worked, tableau, last.t, last.pivots, last.trace.status == UNSOLVED)
-    end, trace = lax.while_loop(
-        lambda at: (at[0].outcome == RUNNING) & (at[1].status == UNSOLVED),
-        turn,
-        (begun, last.trace),
+def _scale_of_t(program: Program, dq: Array, t_max: Array, x: Array) -> Array:
+    t = (largest(program.q) + largest(diagonal(program.matrices.P)) * largest(x)) / largest(dq)
+    return jnp.where((t > 0) & (t < t_max), t, t_max)
+
+
+def _stretch(
+    program: Program, dq: Array, t_max: Array, geometric: Array, tol: Tolerances
+) -> Stretch:
+    given = balanced(program, geometric)
+    # The long form would cycle on the negative curvature that rounding has left.
+    rounding = convexity.rounding(given.matrices, tol)
+    shifted = given.matrices.with_diagonal_raised(rounding * jnp.abs(diagonal(given.matrices.P)))
+    family = Family(
+        program=given._replace(matrices=shifted),
+        dq=dq * shifted.unit[: len(dq)],
+        t_max=t_max,
+        rounding=rounding,
+        tol=tol._replace(cost_floor=tol.entry_floor),
     )
-    is_spent = (trace.status == UNSOLVED) & (last.rebuilds >= MOST_REBUILDS)
-    return Progress(
-        basis=end.tableau.basis,
-        t=end.t,
-        pivots=end.pivots,
-        trace=trace._replace(status=jnp.where(is_spent, INACCURATE, trace.status)),
-        rebuilds=last.rebuilds + 1,
+    return Stretch(given=given, family=family)
+
+
+def _state_at(family: Family, start: Solution, t: Array, slots: int) -> State:
+    """A variable that has no curvature to be freed on stays where it is."""
+    (x, w, basis, *_), unit = candidate_of(start), family.program.matrices.unit
+    least = tolerances(t.dtype).pivot
+    tableau = rebuild(family.program, basis, slots, Thresholds(pivot=least, curvature=least))
+    is_stuck = is_active(tableau.basis) & ~is_active(basis)
+    return State(
+        tableau=tableau._replace(basis=jnp.where(is_stuck, TEMPORARILY_FIXED, tableau.basis)),
+        point=Point(x=x * reciprocal(unit[: len(x)]), w=w * unit),
+        t=t,
+        waived=jnp.zeros(len(w), bool),
     )
+
+
+def _followed(stretch: Stretch, state: State, trace: Trace, wanted: Array) -> tuple[Trace, Array]:
+    """The trace for as far as the long form gets, and whether it ended at a ray."""
+    family = stretch.family
+    # A restart after this many turns ends a cycle, and renews the tableau.
+    most_turns = 100 + 4 * len(state.waived)
+
+    class Loop(NamedTuple):
+        state: State
+        trace: Trace
+        running: Array
+        found_ray: Array
+        turns: Array
+
+    def turn(last: Loop) -> Loop:
+        state, trace = last.state, last.trace
+        slope = long_form.slope_of(family, state)
+        event = long_form.next_breakpoint(family, state, slope)
+        # A point that is further ahead than the last breakpoint must reach back to it.
+        back = jnp.where(_is_beyond_reach(trace, state.t, family.tol), trace.reach - state.t, 0)
+        first = long_form.moved(state.point, slope, back)
+        state = long_form.advanced(family, state, slope, event)
+        trace, is_recorded = _recorded(stretch, trace, state, first, slope.x, last.running)
+        has_arrived = is_recorded & (event.constraint == NONE)
+        state, is_ray = long_form.pivoted(family, state, event)
+        goes_on = is_recorded & ~has_arrived
+        return Loop(
+            state=state,
+            trace=trace._replace(status=jnp.where(has_arrived, OPTIMAL, trace.status)),
+            running=goes_on & ~is_ray,
+            found_ray=last.found_ray | (goes_on & is_ray),
+            turns=last.turns + 1,
+        )
+
+    start = Loop(state, trace, running=wanted, found_ray=jnp.bool(False), turns=jnp.int32(0))
+    end = lax.while_loop(
+        lambda last: anywhere(last.running) & (last.turns < most_turns), turn, start
+    )
+    return end.trace, end.found_ray
+
+
+def _is_beyond_reach(trace: Trace, t: Array, tol: Tolerances) -> Array:
+    """A shorter step than this changes the cost by less than the check can see."""
+    least = tol.check * tol.entry_floor * t + tolerances(t.dtype).eps * trace.t_scale
+    return t - trace.reach > least
+
+
+def _checked(
+    stretch: Stretch, trace: Trace, basis: Array, point: Point, t: Array
+) -> tuple[Array, Array]:
+    """The point's `x` within its bounds, and whether that is optimal at `t`."""
+    (given, family), tol = stretch, stretch.family.tol
+    # The gradient may also be off by the round-off in t, and by the rounding of an indefinite P.
+    terms = family.cost_terms(t + tolerances(t.dtype).eps * trace.t_scale / tol.check)
+    terms += 2 * family.rounding / tol.check * dot(jnp.abs(point.x), jnp.abs(given.matrices.P))
+    report = check.verify(given._replace(q=given.q + t * family.dq), basis, point, tol, terms)
+    x = report.point.x
+    fits = largest(x * given.matrices.unit[: len(x)]) <= float(jnp.finfo(tol.dtype).max)
+    return x, report.optimal & fits
+
+
+def _recorded(
+    stretch: Stretch, trace: Trace, state: State, first: Point, slope: Array, wanted: Array
+) -> tuple[Trace, Array]:
+    """With the segment from `first`, at the last breakpoint, to where the long form is now.
+
+    Also returns whether that passed the check and fitted.
+    """
+    family, reach, unit = stretch.family, trace.reach, stretch.given.matrices.unit[: len(slope)]
+    has_length = _is_beyond_reach(trace, state.t, family.tol)
+    has_length |= (state.t == family.t_max) & (family.t_max > reach)
+    ends = jax.tree.map(lambda *v: jnp.stack(v), (first, reach), (state.point, state.t))
+    x, is_optimal = jax.vmap(lambda *end: _checked(stretch, trace, state.tableau.basis, *end))(
+        *ends
+    )
+    allowed = family.tol.check * (jnp.abs(x[0]) + family.tol.entry_floor * jnp.abs(x).max())
+
+    def passes_through(index: Array) -> Array:
+        on_segment = x[0] + (pick(trace.t, index) - reach) * slope
+        error = on_segment - pick(trace.x, index) * reciprocal(unit)
+        return (index >= 0) & (jnp.abs(error) <= allowed).all()
+
+    jumps = ~passes_through(trace.length - 1)
+    # A pivot that changes only multipliers extends the last segment.
+    extends = ~jumps & passes_through(trace.length - 2)
+    length = trace.length + jumps + (has_length & ~extends)
+    counts = has_length | (trace.length == 0)
+    is_sound, fits = wanted & counts & is_optimal.all(), length <= len(trace.t)
+    writes = is_sound & fits
+    at_start = jnp.where(writes & jumps, trace.length, NONE)
+    at_end = jnp.where(writes & has_length, length - 1, NONE)
+    return trace._replace(
+        t=put(put(trace.t, at_start, reach), at_end, state.t),
+        x=put(put(trace.x, at_start, x[0] * unit), at_end, x[1] * unit),
+        length=jnp.where(writes, length, trace.length),
+        status=jnp.where(is_sound & ~fits, MAX_ITER, trace.status),
+    ), writes | (wanted & ~counts)
 
 
 def _as_path(trace: Trace) -> Path:
     """The last breakpoint fills the unused places, and a path without any is all NaN."""
-    used, dtype = indices(len(trace.t)) < trace.length, trace.t.dtype
-    t = jnp.where(used, trace.t, trace.reach.astype(dtype))
-    x = jnp.where(used[:, None], trace.x, trace.last.x.astype(dtype))
-    t, x = (jnp.where(trace.length > 0, X, jnp.nan) for X in (t, x))
+    places = jnp.minimum(indices(len(trace.t)), trace.length - 1)
+    t, x = (jnp.where(trace.length > 0, pick(X, places), jnp.nan) for X in (trace.t, trace.x))
     return Path(t=t, x=x, count=trace.length, status=trace.status)
-
-
-def _recorded(
-    program: Program,
-    course: Course,
-    trace: Trace,
-    before: long_form.State,
-    after: long_form.State,
-    tol: Tolerances,
-) -> Trace:
-    """With the segment that a turn has just crossed, if both of its ends are optimal."""
-    length, units = after.t - before.t, program.matrices.unit
-    unit = units[: len(program.q)]
-
-    def verify(t: Array, point: Point) -> tuple[Point, Array]:
-        # The terms of the cost may cancel, so they are measured apart.
-        cost_terms = jnp.abs(program.q) + t * jnp.abs(course.dq)
-        moved = program._replace(q=program.q + t * course.dq)
-        report = check.verify(moved, before.tableau.basis, point, tol, cost_terms)
-        is_in_range = largest(report.point.x * unit) <= jnp.finfo(tol.dtype).max
-        return report.point, report.optimal & is_in_range
-
-    def at(t: Array) -> Point:
-        return Point(*(a + t * b for a, b in zip(after.base, after.slope, strict=True)))
-
-    (start, starts_well), (end, ends_well) = (verify(t, at(t)) for t in (before.t, after.t))
-    # Where curvature is slight, the end of the segment before is the more accurate start.
-    last = Point(x=trace.last.x * reciprocal(unit), w=trace.last.w * units)
-    borrows = ~starts_well & (trace.length > 0)
-    start, starts_well = rarely(borrows, lambda: verify(before.t, last), (start, starts_well))
-    x_before, x_after, is_sound = start.x, end.x, starts_well & ends_well
-    arrived = after.outcome == ARRIVED
-    is_stale = (after.outcome == STALE) | (after.outcome == OUT_OF_SLOTS)
-    has_length = length > tol.check * tol.entry_floor * after.t
-    # A variance that is round-off makes segments which are too short to check, or to matter.
-    is_negligible = ~is_sound & ~arrived & (after.t <= jnp.finfo(unit.dtype).eps * course.end)
-    is_negligible &= length * largest(after.slope.x * unit) <= tol.check * largest(x_before * unit)
-    counts = ~is_stale & ~is_negligible & (has_length | arrived | (trace.length == 0))
-
-    allowed = tol.check * (largest(after.base.x) + after.t * largest(after.slope.x))
-    jumps = (trace.length == 0) | (largest(x_before - last.x) > allowed)
-    bends = largest(after.slope.x - trace.slope) * length > allowed
-    # A pivot that changes only multipliers, or a step of no length, extends the last segment.
-    extends = ~has_length | (~jumps & ~bends & (trace.length > 1))
-    count = trace.length + jumps + ~extends
-    fits = count <= len(trace.t)
-    writes = counts & is_sound & fits
-    at_start = jnp.where(writes & jumps, trace.length, NONE)
-    at_end = jnp.where(writes, count - 1, NONE)
-
-    at_t_max = program._replace(q=program.q + course.end * course.dq)
-    is_ray = after.outcome == PRIMAL_RAY
-    descends = rarely(
-        is_ray, lambda: certificates.proves_unbounded(at_t_max, after.ray.x, tol), is_ray
-    )
-    status = jnp.where((after.outcome == RUNNING) | is_stale, UNSOLVED, INACCURATE)
-    for condition, result in (
-        (arrived, OPTIMAL),
-        (descends, UNBOUNDED),
-        ((after.outcome == OUT_OF_PIVOTS) | (counts & ~fits), MAX_ITER),
-        (counts & ~is_sound, INACCURATE),
-    ):
-        status = jnp.where(condition, result, status)
-
-    def with_ends(X: Array, start: Array, end: Array) -> Array:
-        return put(put(X, at_start, start.astype(X.dtype)), at_end, end.astype(X.dtype))
-
-    reached = Point(x=x_after * unit, w=end.w * reciprocal(units))
-    return Trace(
-        t=with_ends(trace.t, jnp.where(trace.length > 0, before.t, 0), after.t),
-        x=with_ends(trace.x, x_before * unit, reached.x),
-        length=jnp.where(writes, count, trace.length),
-        reach=jnp.where(writes, after.t, trace.reach),
-        last=choose(writes, reached, trace.last),
-        slope=jnp.where(writes & has_length, after.slope.x, trace.slope),
-        status=status,
-    )

@@ -1,4 +1,4 @@
-"""From a checked point to an answer in the caller's units, and from that to a `Solution`."""
+"""An answer in the caller's units, and the `Solution` that shows it."""
 
 from typing import NamedTuple
 
@@ -7,13 +7,13 @@ import numpy as np
 from jax import Array
 
 from ..._solution import Certificate, Solution, Status
-from ..verify.check import Report
-from .masks import choose, dot, largest
-from .problem import ABOVE, Problem, widest_float
-from .program import Program, reciprocal
+from .masks import choose, largest
+from .program import Program
 
 UNSOLVED = np.int32(-1)
 """The status of a problem that has yet to get one."""
+OPTIMAL_IF_FEASIBLE, UNBOUNDED_IF_FEASIBLE = np.int32(-2), np.int32(-3)
+"""Claims of a retry, which hold once another has found any feasible point."""
 OPTIMAL, INFEASIBLE, UNBOUNDED, NONCONVEX, INVALID_INPUT, MAX_ITER, INACCURATE, STALLED = (
     np.int32(status) for status in Status
 )
@@ -37,59 +37,19 @@ class Answer(NamedTuple):
     certificate: Array  # Farkas multipliers if infeasible; if unbounded, it begins with the ray
 
 
-def screen(problem: Problem, program: Program, finite_matrices: Array, convex: Array) -> Array:
-    """The status of a problem that needs no pivot to get one."""
-    sound = [jnp.isfinite(program.q), (problem.lower < jnp.inf) & (problem.upper > -jnp.inf)]
-    sound += [v >= 0 for v in (problem.penalty, problem.weight) if v is not None]
-    crossed = (program.constraints.lower > program.constraints.upper).any()
-    status = jnp.where(convex, jnp.where(crossed, INFEASIBLE, UNSOLVED), NONCONVEX)
-    return jnp.where(finite_matrices & jnp.concatenate(sound).all(), status, INVALID_INPUT)
+def unsolved(program: Program, status: Array) -> Answer:
+    """The answer before any pivot."""
+    point = _no_candidate(program)
+    return Answer(status=status, iterations=jnp.int32(0), point=point, certificate=point.w)
 
 
-def no_candidate(program: Program) -> Candidate:
+def _no_candidate(program: Program) -> Candidate:
     """What any checked point is better than."""
     (x, w), zero = program.origin(), jnp.zeros((), program.q.dtype)
     basis = jnp.zeros(len(w), jnp.int32)
     return Candidate(
         x, w, basis, objective=zero, primal_residual=zero + jnp.nan, dual_residual=zero
     )
-
-
-def candidate(program: Program, report: Report, basis: Array) -> Candidate:
-    n, unit, inverse = len(program.q), program.matrices.unit, reciprocal(program.matrices.unit)
-    violations = jnp.where(program.hard, program.constraints.excess(report.values), 0)
-    return Candidate(
-        x=report.point.x * unit[:n],
-        w=report.point.w * inverse,
-        basis=basis,
-        objective=_cost(program, report) + _penalties_paid(program, report, basis),
-        primal_residual=largest(violations * unit),
-        dual_residual=largest(report.gradient * inverse[:n]),
-    )
-
-
-def _cost(program: Program, report: Report) -> Array:
-    """The terms of a float32 cost may be far larger than their sum, so float64 adds them up."""
-    if program.fit is not None or report.cost.dtype == widest_float():
-        return report.cost
-    x = report.point.x.astype(widest_float())
-    terms = x[:, None] * (program.matrices.P * x / 2 + program.q[:, None].astype(x.dtype) / len(x))
-    return terms.sum().astype(report.cost.dtype)
-
-
-def _penalties_paid(program: Program, report: Report, basis: Array) -> Array | float:
-    """At an optimum, round-off in a row's value is left out: a high penalty would magnify it."""
-    penalty, compliance = program.constraints.penalty, program.matrices.compliance
-    stretch = 0 if compliance is None else compliance * report.point.w
-    excess = program.constraints.excess(report.values + stretch)
-    paid: Array | float = 0.0
-    if penalty is not None:
-        pays = (penalty < jnp.inf) & ((jnp.abs(basis) == ABOVE) | ~report.optimal)
-        paid += jnp.where(pays, penalty * excess, 0).sum()
-    if compliance is not None:
-        stretch = jnp.where(report.optimal, stretch, excess)
-        paid += jnp.where(compliance > 0, stretch * (stretch / compliance), 0).sum() / 2
-    return paid
 
 
 def improves(old: Array, new: Array) -> Array:
@@ -105,23 +65,6 @@ def less_violating(old: Candidate, new: Candidate, decisive: Array) -> Candidate
 def normalized(v: Array) -> Array:
     size = largest(v)
     return v / jnp.where(size > 0, size, 1)
-
-
-def gradient_and_terms(problem: Problem, point: Candidate) -> tuple[Array, Array]:
-    """The Lagrangian's gradient in the caller's units, and the sizes of its terms."""
-    n, x, w = len(problem.q), point.x, point.w
-    C = jnp.concatenate([problem.A, problem.G])
-    gradient = problem.q + w[:n] + dot(w[n:], C)
-    terms = jnp.abs(problem.q) + jnp.abs(w[:n]) + dot(jnp.abs(w[n:]), jnp.abs(C))
-    if problem.R is not None and problem.s is not None:
-        R, s = problem.R, problem.s
-        gradient += dot(dot(R, x) - s, R)
-        terms += dot(dot(jnp.abs(R), jnp.abs(x)) + jnp.abs(s), jnp.abs(R))
-    elif problem.P is not None:
-        P = problem.P / 2 + problem.P.T / 2
-        gradient += dot(x, P)
-        terms += dot(jnp.abs(x), jnp.abs(P))
-    return gradient, terms
 
 
 def as_solution(answer: Answer, equalities: int) -> Solution:

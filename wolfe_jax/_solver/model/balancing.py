@@ -1,4 +1,4 @@
-"""The fallback's scaling, which leaves no trace of the caller's units whatever the rank of `P`."""
+"""The scaling of a retry, which leaves no trace of the caller's units whatever the rank of `P`."""
 
 from typing import NamedTuple
 
@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array, lax
 
 from .masks import diagonal, largest
-from .program import Program, reciprocal
-from .scaling import column_sizes, power_of_two, row_units
+from .program import Matrices, Program, reciprocal
+from .scaling import column_sizes, in_units, power_of_two, row_units
 
-_GEOMETRIC_ROUNDS = 24
-_MAX_NORM_ROUNDS = 3
+_GEOMETRIC_SWEEPS = 24
+_RUIZ_SWEEPS = 3
 _COMPLIANCE_RANGE = 2.0**20  # how far the stiffest row may be scaled below one
 
 
@@ -21,65 +21,65 @@ class Logarithms(NamedTuple):
     present: Array  # the non-zero entries
     logs: Array  # zero for the others; float32 is ample for an exponent
 
-    def mean(self, shifts: Array | float = 0) -> Array:
-        total, count = jnp.stack([self.present * (self.logs + shifts), self.present]).sum(1)
+    @property
+    def mean(self) -> Array:
+        total, count = jnp.stack([self.logs, self.present]).sum(1)
         return total / jnp.maximum(count, 1)
 
 
-def balanced_units(program: Program, geometric: Array) -> Array:
+def balanced(program: Program, geometric: Array) -> Program:
+    """The same program in balanced units."""
+    units = balanced_units(program.matrices, geometric)
+    is_linear = (diagonal(program.matrices.P) == 0).all()
+    return in_units(
+        program, units, jnp.where(is_linear, _common_unit(program, units, geometric), 1)
+    )
+
+
+def balanced_units(matrices: Matrices, geometric: Array) -> Array:
     """Factors for `scaling.in_units`.
 
     The geometric start has one answer for all units, but is misled by entries that are mere
-    round-off. A few rounds in the maximum norm (Ruiz) follow either way.
+    round-off. Ruiz's sweeps follow either way.
     """
-    n, Ct = len(program.q), program.matrices.Ct
-    own = jnp.abs(diagonal(program.matrices.P))
+    Ct, roots = matrices.Ct, jnp.sqrt(jnp.abs(diagonal(matrices.P)))
 
-    def max_norm_round(_: Array, units: Array) -> Array:
-        columns, rows = units[:n], row_units(Ct, units[:n])
-        sizes = jnp.maximum(column_sizes(Ct, columns, rows), jnp.sqrt(own) * columns)
-        return jnp.concatenate([columns * reciprocal(power_of_two(sizes)), rows])
+    def sweep(_: Array, units: tuple[Array, Array]) -> tuple[Array, Array]:
+        columns, rows = units[0], row_units(Ct, units[0])
+        sizes = jnp.maximum(column_sizes(Ct, columns, rows), roots * columns)
+        return columns * reciprocal(power_of_two(sizes)), rows
 
-    units = jnp.where(geometric, _geometric_units(program), 1)
-    units = lax.fori_loop(0, _MAX_NORM_ROUNDS, max_norm_round, units)
-    return units * jnp.where((own > 0).any(), 1, _common_unit(program, units, geometric))
+    start = jnp.where(geometric, _geometric_units(matrices), 1), jnp.ones(Ct.shape[1], Ct.dtype)
+    return jnp.concatenate(lax.fori_loop(0, _RUIZ_SWEEPS, sweep, start))
 
 
-def _geometric_units(program: Program) -> Array:
-    """The units that minimise the sum of the squared logarithms of the non-zero entries.
+def _geometric_units(matrices: Matrices) -> Array:
+    """The variables' units that minimise the sum of the squared logarithms of the non-zero entries
+    of the rows and of the diagonal of `P` (Curtis and Reid)."""
+    C, P = _logarithms(matrices.Ct), _logarithms(diagonal(matrices.P))
+    row_counts = jnp.maximum(C.present.sum(0, dtype=np.float32), 1)
+    column_counts = jnp.maximum(C.present.sum(1, dtype=np.float32) + 4 * P.present, 1)
 
-    This is Curtis and Reid's scaling. Costs and sides need only agree among themselves, and not be
-    near one.
-    """
-    n = len(program.q)
-    C, P = _logarithms(program.matrices.Ct), _logarithms(diagonal(program.matrices.P))
-    cost, sides = _logarithms(program.q), _logarithms(program.constraints.side_sizes)
-    (row_counts, row_logs), (column_counts, column_logs) = (jnp.stack(C).sum(a) for a in (1, 2))
-    row_counts = jnp.maximum(row_counts + sides.present[n:], 1)
-    column_counts = jnp.maximum(column_counts + 4 * P.present + cost.present + sides.present[:n], 1)
+    def sweep(_: Array, shifts: Array) -> Array:
+        rows = jnp.where(C.present, C.logs + shifts[:, None], 0).sum(0) / row_counts
+        return (jnp.where(C.present, rows - C.logs, 0).sum(1) - 2 * P.logs) / column_counts
 
-    def improve(_: Array, shifts: Array) -> Array:
-        of_cost = cost.present * (cost.logs - cost.mean(shifts[:n]))
-        of_sides = sides.present * (sides.logs - sides.mean(-shifts))
-        of_columns = jnp.where(C.present, shifts[:n, None], 0).sum(0)
-        rows = (row_logs + of_columns + of_sides[n:]) / row_counts
-        of_rows = jnp.where(C.present, rows, 0).sum(1)
-        columns = of_rows + of_sides[:n] - of_cost - column_logs - 2 * P.logs
-        return jnp.concatenate([columns / column_counts, rows])
-
-    shifts = lax.fori_loop(0, _GEOMETRIC_ROUNDS, improve, jnp.zeros_like(sides.logs))
-    return _two_to(shifts.astype(program.q.dtype))
+    shifts = lax.fori_loop(0, _GEOMETRIC_SWEEPS, sweep, jnp.zeros_like(P.logs))
+    return _two_to(shifts.astype(matrices.P.dtype))
 
 
 def _common_unit(program: Program, units: Array, geometric: Array) -> Array:
     """The common factor of all units that a zero `P` leaves open.
 
-    It brings sides and costs to one size, or with no cost, compliances to one.
+    It brings the costs and the sides that are not far to one size, or with no cost, compliances to
+    one.
     """
     matrices, constraints, n = program.matrices, program.constraints, len(program.q)
-    sides = _logarithms(constraints.side_sizes * reciprocal(units))
-    gap = sides.mean() - _logarithms(program.q * units[:n]).mean()
-    common = _two_to(gap.astype(units.dtype) / 2)
+    near = constraints.without(
+        constraints.lower <= -matrices.far_sides, constraints.upper >= matrices.far_sides
+    )
+    sides, costs = near.side_sizes * reciprocal(units), program.q * units[:n]
+    common = _two_to((_logarithms(sides).mean - _logarithms(costs).mean).astype(units.dtype) / 2)
     if matrices.compliance is None:
         return common
     has_side = (constraints.lower > -jnp.inf) | (constraints.upper < jnp.inf)

@@ -61,13 +61,19 @@ def of_variables(matrices: Matrices, tol: Tolerances) -> Coordinates:
     return Coordinates(table=table, terms=terms, owners=indices(n), free=jnp.ones(n, bool))
 
 
-def fixed_in_turn(start: Coordinates, urgency: Array, tol: Tolerances) -> Coordinates:
-    """Fix each constraint with a positive `urgency`, the highest first, if it is independent."""
+def fixed_in_turn(
+    start: Coordinates, urgency: Array, tol: Tolerances, least: Array | None = None
+) -> Coordinates:
+    """Fix each constraint with a positive `urgency`, the highest first, if it is independent, and
+    its pivot is at `least` this large."""
 
     def fix(state: tuple[Coordinates, Array]) -> tuple[Coordinates, Array]:
         coordinates, urgency = state
         most, constraint = best(urgency)
-        coordinate = coordinates.pivot_for(constraint, coordinates.free & (most > 0), tol)
+        may_leave = coordinates.free & (most > 0)
+        if least is not None:
+            may_leave &= jnp.abs(pick(coordinates.table, constraint, 1)) >= pick(least, constraint)
+        coordinate = coordinates.pivot_for(constraint, may_leave, tol)
         coordinates = coordinates.exchanged(coordinate, constraint)
         free = put(coordinates.free, coordinate, False)
         return coordinates._replace(free=free), put(urgency, constraint, 0)

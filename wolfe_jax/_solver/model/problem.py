@@ -63,25 +63,35 @@ class Problem(NamedTuple):
         return len(self.q), len(self.A), len(self.G)
 
 
-def from_arrays(arrays: Arrays) -> Problem:
-    """The caller's arrays with the absent ones filled in, and absent sides made infinite."""
+def cleaned(arrays: Arrays) -> Arrays:
+    """With absent sides made infinite, and what is only round-off in their precision made zero."""
     arrays = with_infinities(jax.tree.map(_flushed, arrays), jnp)
-    n, dtype = len(arrays.q), arrays.q.dtype
-    A, G = (jnp.zeros((0, n), dtype) if X is None else X for X in (arrays.A, arrays.G))
 
-    def of_variables(bound: Array | None, none: float) -> Array:
-        return jnp.full(n, none, dtype) if bound is None else bound
-
-    def of_rows(side: Array | None, none: float, rows: Array) -> Array:
+    def of_rows(side: Array | None, rows: Array) -> Array | None:
         if side is None:
-            return jnp.full(len(rows), none, dtype)
+            return None
         # An empty row has no scale of its own, so round-off in its side is taken absolutely.
-        is_round_off = (largest(rows, 1) == 0) & (jnp.abs(side) <= tolerances(dtype).noise)
+        is_round_off = (largest(rows, 1) == 0) & (jnp.abs(side) <= tolerances(side.dtype).noise)
         return jnp.where(is_round_off, 0, side)
 
-    b = of_rows(arrays.b, 0, A)
-    lower = of_variables(arrays.lb, -jnp.inf), b, of_rows(arrays.h_lower, -jnp.inf, G)
-    upper = of_variables(arrays.ub, jnp.inf), b, of_rows(arrays.h, jnp.inf, G)
+    return arrays._replace(
+        b=of_rows(arrays.b, arrays.A),
+        h_lower=of_rows(arrays.h_lower, arrays.G),
+        h=of_rows(arrays.h, arrays.G),
+    )
+
+
+def from_arrays(arrays: Arrays) -> Problem:
+    """The caller's arrays, cleaned and with the absent ones filled in."""
+    arrays, (n, m, k), dtype = cleaned(arrays), arrays.sizes, arrays.q.dtype
+    A, G = (jnp.zeros((0, n), dtype) if X is None else X for X in (arrays.A, arrays.G))
+
+    def filled(side: Array | None, length: int, none: float) -> Array:
+        return jnp.full(length, none, dtype) if side is None else side
+
+    b = filled(arrays.b, m, 0)
+    lower = filled(arrays.lb, n, -jnp.inf), b, filled(arrays.h_lower, k, -jnp.inf)
+    upper = filled(arrays.ub, n, jnp.inf), b, filled(arrays.h, k, jnp.inf)
     return Problem(
         P=arrays.P,
         R=arrays.R,
@@ -100,11 +110,6 @@ def from_arrays(arrays: Arrays) -> Problem:
 def _flushed(X: Array) -> Array:
     """With subnormal numbers made zero. A CPU takes them for that, and a GPU does not."""
     return jnp.where(jnp.abs(X) < jnp.finfo(X.dtype).tiny, 0, X) if X.dtype.kind == "f" else X
-
-
-def widest_float() -> np.dtype:
-    """float64 where the device has it. The lowering turns on JAX's 64-bit types for those."""
-    return jnp.result_type(float)
 
 
 def in_precision(tree: Tree, dtype: np.dtype) -> Tree:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .masks import dot, indices, largest, pick
@@ -16,10 +17,15 @@ class Point(NamedTuple):
     w: Array  # (constraints,)
 
 
+@jax.tree_util.register_static
+class Count(int):
+    """A number that loops and branches pass on without tracing it."""
+
+
 class Matrices(NamedTuple):
     P: Array  # (n, n), symmetric
     Ct: Array  # (n, m + k): the rows of A and G as columns
-    m: int  # the number of rows of A
+    m: Count  # the number of rows of A
     unit: Array  # (constraints,): the caller's value is r * unit, and multiplier w / unit
     balanced: Array  # whether the scaling is free of the caller's units
     compliance: Array | None = None  # (constraints,), or None if no row has one
@@ -45,6 +51,15 @@ class Matrices(NamedTuple):
         """What multipliers add to the gradient: the transpose of `values`."""
         n = len(self.P)
         return w[:n] + dot(self.Ct, w[n:]) if self.Ct.size else w
+
+    def with_diagonal_raised(self, amounts: Array) -> "Matrices":
+        return self._replace(P=self.P + jnp.where(np.eye(len(self.P), dtype=bool), amounts, 0))
+
+    @property
+    def far_sides(self) -> Array:
+        """For each constraint, the side from which it may have been typed for "none"."""
+        far = FAR_BOUND * reciprocal(self.unit[: len(self.P)])
+        return jnp.concatenate([far, largest(self.Ct * far[:, None])])
 
     def magnitudes(self) -> "Matrices":
         """The matrices whose products sum the sizes of the terms."""
@@ -94,6 +109,10 @@ class Constraints(NamedTuple):
         paid = jnp.where(state == ABOVE, self.penalty, -self.penalty)
         return jnp.where(jnp.abs(state) == ABOVE, paid, side)
 
+    def artificial(self, state: Array) -> Array:
+        """The constraints that are active at a side which they do not have."""
+        return jnp.isinf(self.input(state))
+
     def multiplier_interval(self, state: Array) -> tuple[Array, Array]:
         """Where the multiplier of an active constraint may lie."""
         most = jnp.full_like(self.lower, jnp.inf) if self.penalty is None else self.penalty
@@ -131,8 +150,8 @@ class Program(NamedTuple):
     def cost_and_gradient(self, x: Array) -> tuple[Array, Array]:
         """At `x`, from the data as they were given."""
         if self.fit is None:
-            bend = dot(x, self.matrices.P)
-            return (x * (bend / 2 + self.q)).sum(), bend + self.q
+            Px = dot(x, self.matrices.P)
+            return (x * (Px / 2 + self.q)).sum(), Px + self.q
         unit = self.matrices.unit[: len(x)]
         misfit = dot(self.fit.R, x * unit) - self.fit.s
         return (misfit * misfit).sum() / 2, dot(misfit, self.fit.R) * unit

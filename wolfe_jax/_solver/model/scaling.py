@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from .masks import diagonal, dot, largest
 from .problem import Problem
-from .program import Constraints, Fit, Matrices, Program, reciprocal
+from .program import Constraints, Count, Fit, Matrices, Program, reciprocal
 from .tolerances import Tolerances
 
 
@@ -20,7 +20,8 @@ def unscaled_matrices(problem: Problem) -> Matrices:
     else:
         P = jnp.zeros((n, n), dtype)
     Ct = jnp.concatenate([problem.A, problem.G]).T
-    return Matrices(P=P, Ct=Ct, m=m, unit=jnp.ones(n + m + k, dtype), balanced=jnp.bool(False))
+    unit = jnp.ones(n + m + k, dtype)
+    return Matrices(P=P, Ct=Ct, m=Count(m), unit=unit, balanced=jnp.bool(False))
 
 
 def scaled_by_diagonal(problem: Problem, tol: Tolerances) -> Matrices:
@@ -64,15 +65,19 @@ def unscaled_program(problem: Problem) -> Program:
     return scaled_program(problem, unscaled_matrices(problem))
 
 
-def in_units(program: Program, factors: Array) -> Program:
-    """The same program with its units multiplied by `factors`, which `balancing` has found."""
-    n, inverse = len(program.q), reciprocal(factors)
-    lower, upper, penalty = program.constraints
+def in_units(program: Program, factors: Array, common: Array | float = 1) -> Program:
+    """The same program with its units multiplied by `factors`, which `balancing` has found.
+
+    A `common` factor is for a zero `P`. It changes no matrix, so a batch can go on sharing them.
+    """
+    n, (lower, upper, penalty) = len(program.q), program.constraints
     matrices = _rescaled(program.matrices, factors[:n], factors[n:])
+    factors *= common
+    inverse = reciprocal(factors)
     if matrices.compliance is not None:
         matrices = matrices._replace(compliance=matrices.compliance * inverse * inverse)
     return program._replace(
-        matrices=matrices._replace(balanced=jnp.bool(True)),
+        matrices=matrices._replace(unit=matrices.unit * common, balanced=jnp.bool(True)),
         q=program.q * factors[:n],
         constraints=Constraints(
             lower=lower * inverse,

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
@@ -9,19 +10,38 @@ FAR_BOUND = 1e3
 """In the caller's units, a bound this far from zero may have been typed for "none"."""
 SIDE_ALLOWANCE = 100
 """The multiple of `check` by which a row may miss, on the scale of its own side."""
-CANCELLATION = 1e-4
-"""Along a path, the share of the terms of a value that counts even if they cancel."""
-NEARLY_DEPENDENT = 1e-3
-"""An equality at a smaller angle to the earlier ones is orthogonalised before any pivot."""
+MODERATE = 30
+"""In the caller's units, an `x` up to this size cannot blur a row."""
+RAY_FLOOR = 0.1
+"""The share of a ray's largest entry that each one counts for."""
+ROUNDS, REFINED_MARGIN = 3, 0.01
+"""An attempt has this many rounds. After the first, its margins are this share of what they
+were."""
+RETRY_MARGIN = 1e-11
+"""A retry follows violations and multipliers down to the round-off of the arithmetic,"""
+RETRY_CURVATURE, RETRY_ENTERING_CURVATURE = 1e-13, 1e-12
+"""and takes curvature below these for none. That of an entering row is the square of an angle."""
+FINEST_MARGIN, FINEST_CURVATURE, FINEST_FIT_CURVATURE = 1e-15, 1e-15, 1e-26
+"""A fine one takes the risk of pivoting on round-off. As rows, a fit has the square of it."""
+MULTIPLIER_ERROR = 1e-10
+"""Along a path a multiplier may have the wrong sign by this share of its terms. That is far below
+what the check allows of float32 data, since with slight curvature it still moves `x` far."""
+MOST_RESTARTS, MOST_FAILURES, LOOK_AHEAD = 64, 15, 1 / 16
+"""A path may be restarted this often. Each restart that gets no further looks this share as far
+ahead as the one before, and the last of these looks ahead by the round-off in `t`."""
+WEAK_ROW = 1e-2
+"""A level's solve may not resolve what a row adds below this share of the level's largest row."""
 CLEARLY_INDEPENDENT = 1e-3
 """Unit normals whose Gram matrix has no smaller eigenvalue are independent in either precision."""
 
 
 class Tolerances(NamedTuple):
-    """Python numbers, except for those that the fallback varies from attempt to attempt."""
+    """Python numbers, except for those that a retry varies from attempt to attempt."""
 
     dtype: np.dtype
     """Of the data, which may be narrower than the arithmetic."""
+    rounds_answer: bool
+    """Whether a point is rounded to `dtype` before it is checked."""
     noise: float
     """The round-off in a short sum of the data."""
     residue: float
@@ -41,10 +61,10 @@ class Tolerances(NamedTuple):
     so that a high penalty on another variable does not drown that cost."""
     origin_floor: Any
     """An `x` below this share of the linear cost counts as zero, and so do sides that small."""
-    rounding_of_x: float | None
-    """If given, the share of its terms by which a row may exceed its `SIDE_ALLOWANCE`."""
+    origin_share: float
+    """An `x` below this share of what pulls on it is zero."""
 
-    pivot: Any
+    pivot: float
     """The smallest pivot of a ratio test, as a share of its column."""
     least_curvature: float
     """The dual method and the crash take curvature below this for none."""
@@ -52,17 +72,6 @@ class Tolerances(NamedTuple):
     """The crash puts off a pivot below this until the others are done."""
     artificial_bound: float
     """The dual method puts a missing bound at this multiple of the problem's largest side."""
-    harmless_indefiniteness: float
-    """The negative curvature that the long form needs no shift of `P` for."""
-
-    multiplier: Any
-    """The long form does not pivot for an error in a multiplier below this share of its terms."""
-    curvature: Any
-    """It takes curvature below this share of its terms for none."""
-    stale: float
-    """It rebuilds a tableau whose error has grown to this."""
-    exacting_fit: Any
-    """Whether it follows compliant rows down to the round-off of the arithmetic."""
 
     @property
     def single(self) -> bool:
@@ -76,6 +85,11 @@ class Tolerances(NamedTuple):
     def accuracy(self) -> Any:
         """The error in `x` that round-off may cause before more care is taken."""
         return 300 * self.check
+
+    @property
+    def margin(self) -> float:
+        """The first attempt leaves violations and multipliers this small, as round-off."""
+        return 10 * self.check * self.unrefined
 
     @property
     def significant(self) -> float:
@@ -95,16 +109,20 @@ class Tolerances(NamedTuple):
     @property
     def clear_proof(self) -> float:
         """A proof of infeasibility by the dual method must hold by this share of its terms."""
-        return max(10 * self.check, self.stale)
+        return max(10 * self.check, 2e-3 if self.single else 1e-7)
 
     @property
     def negligible_diagonal(self) -> float:
         """A diagonal entry of `P` below this share of the largest is squared round-off."""
         return self.noise**2
 
-    def inherited(self, largest_inverse: Any) -> Any:
-        """The round-off in a tableau that came from an inverse of `P` with entries this large."""
-        return (self.noise * largest_inverse).clip(max=1e-5)
+    def lenient(self, applies: Any) -> "Tolerances":
+        """For the last retries, which allow for round-off in a cost and in sides that are zero."""
+        cost_floor = max(self.cost_floor, tolerances(widest_float()).origin_share / self.check)
+        return self._replace(
+            cost_floor=jnp.where(applies, cost_floor, self.cost_floor),
+            origin_floor=jnp.where(applies, self.noise, 0),
+        )
 
     def indefiniteness(self, n: int, row_sum: Any) -> Any:
         """What may be added to a diagonal entry of `P`, scaled to one, to make up for rounding.
@@ -114,6 +132,16 @@ class Tolerances(NamedTuple):
         return (4 + n / 4) * self.noise if self.single else 2.0**-22 * row_sum
 
 
+def widest_float() -> np.dtype:
+    """float64 where the device has it. The lowering turns on JAX's 64-bit types for those."""
+    return jnp.result_type(float)
+
+
+def in_arithmetic(threshold: Any, dtype: DTypeLike) -> Any:
+    """A threshold for float64 arithmetic, as the same share of the digits of `dtype`."""
+    return threshold ** (np.finfo(np.dtype(dtype)).nmant / 52)
+
+
 def tolerances(dtype: DTypeLike, check: float | None = None) -> Tolerances:
     """For data of `dtype`. `check` is the caller's `tol`."""
     single = np.dtype(dtype) == np.float32
@@ -121,6 +149,7 @@ def tolerances(dtype: DTypeLike, check: float | None = None) -> Tolerances:
     check = check or (1e-5 if single else 1e-9)
     return Tolerances(
         dtype=np.dtype(dtype),
+        rounds_answer=True,
         noise=noise,
         residue=noise if single else 16 * noise,
         check=check,
@@ -129,14 +158,9 @@ def tolerances(dtype: DTypeLike, check: float | None = None) -> Tolerances:
         entry_floor_cap=max(1e-4 if single else 1e-8, check),
         cost_floor=0.0,
         origin_floor=None,
-        rounding_of_x=None,
+        origin_share=1e-6 if single else 1e-13,
         pivot=1e-5 if single else 1e-11,
         least_curvature=1e-5 if single else 1e-10,
         small_pivot=3e-2 if single else 0.0,
         artificial_bound=64.0 if single else 8192.0,
-        harmless_indefiniteness=1e-5 if single else 1e-11,
-        multiplier=check / 10,
-        curvature=noise,
-        stale=2e-3 if single else 1e-7,
-        exacting_fit=False,
     )

@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._arrays import Arrays
-from ..model import answer
+from ..model import answer, balancing
 from ..model.answer import (
     INACCURATE,
     INFEASIBLE,
@@ -31,17 +31,16 @@ from ..model.answer import (
     Answer,
     Candidate,
 )
-from ..model.balancing import balanced_units
 from ..model.masks import NONE, best, choose, dot, indices, padded, pick
 from ..model.problem import AT_LOWER, AT_UPPER, INACTIVE, TEMPORARILY_FIXED, Problem
 from ..model.program import Point, Program, reciprocal
-from ..model.scaling import in_units, scaled_program
+from ..model.scaling import scaled_program
 from ..model.tolerances import Tolerances
 from ..pivot import refine
-from ..pivot.crash import Setup
 from ..pivot.rebuild import Thresholds, pivot_to
+from ..pivot.setup import Setup
 from ..pivot.tableau import Tableau
-from ..verify import certificates, check, conditioning
+from ..verify import certificates, check, conditioning, record
 from . import simplex
 from .simplex import Rule, Simplex
 
@@ -73,10 +72,10 @@ class Verdict(NamedTuple):
 
 
 def solve(
-    problem: Problem, setup: Setup, given: Arrays, most_pivots: int, tol: Tolerances
+    problem: Problem, setup: Setup, given: Arrays, status: Array, most_pivots: int, tol: Tolerances
 ) -> Answer:
+    """Solve a problem whose `status` is `UNSOLVED`."""
     program = scaled_program(problem, setup.matrices)
-    status = answer.screen(problem, program, setup.finite, setup.convex)
     form, (n, m, _) = _general_form(program, given), problem.sizes
     budget = jnp.where(status == UNSOLVED, most_pivots, 0)
 
@@ -111,8 +110,9 @@ def _judge(
     """Check the point, and the same one polished, and keep the better."""
     n, (polished, tableau) = len(program.q), _polished(program, setup, point, basis, tol)
     # The check is fair to a singular P only in balanced units.
-    unit = balanced_units(program, geometric=jnp.bool(True))
-    balanced, inverse = in_units(program, unit), reciprocal(unit)
+    balanced = balancing.balanced(program, geometric=jnp.bool(True))
+    unit = balanced.matrices.unit * reciprocal(program.matrices.unit)
+    inverse = reciprocal(unit)
     lenient = tol._replace(cost_floor=tol.eps / tol.check)
 
     def verify(point: Point, basis: Array) -> check.Report:
@@ -125,13 +125,17 @@ def _judge(
 
     point = Point(x=report.point.x * unit[:n], w=report.point.w * inverse)
     unbalanced = report._replace(point=point, gradient=report.gradient * inverse[:n])
-    error = conditioning.gradient_error(program, tableau, unbalanced, tol)
+    error = conditioning.gradient_error(program, tableau.basis, unbalanced, tol)
     determined = error * setup.amplification <= _ACCURACY * jnp.abs(point.x).max()
-    determined |= conditioning.is_determined(program, tableau, unbalanced, error, _ACCURACY, tol)
+    determined |= conditioning.is_determined(
+        program, tableau.basis, tableau.curvatures, unbalanced, _ACCURACY, tol
+    )
     return Verdict(
-        point=answer.candidate(balanced, report, basis),
+        point=record.candidate(balanced, report, basis),
         passed=report.optimal,
-        trusted=report.optimal & determined & conditioning.is_sharp(balanced, report, tol),
+        trusted=report.optimal
+        & determined
+        & conditioning.meets_sides(balanced, report, tol.eps, tol),
     )
 
 

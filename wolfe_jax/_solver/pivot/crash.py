@@ -1,4 +1,4 @@
-"""The set-up, which depends on the matrices alone: scaling, and the crash to a starting basis.
+"""The crash, which finds a starting basis from the matrices alone.
 
 The crash frees each variable that has curvature, and then adds each independent equality. These
 are sweeps down the diagonal of the symmetric matrix `[[P, A'], [A, 0]]`. For a definite `P` one
@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..model import scaling
 from ..model.masks import diagonal, dot, indices, largest, pick, rarely, singly_on_cpu
 from ..model.problem import AT_LOWER, INACTIVE, Problem
 from ..model.program import Matrices
 from ..model.tolerances import Tolerances
 from ..verify import convexity
+from ..verify.convexity import Concavity
 from .tableau import Tableau, with_slots
 
 
@@ -32,18 +32,6 @@ class Crash(NamedTuple):
         return with_slots(self.columns, states, matrices.sizes[2], slots)
 
 
-class Setup(NamedTuple):
-    """It is made once for a batch that shares its matrices."""
-
-    matrices: Matrices
-    inverse_norms: Array  # of the constraints' rows
-    crash: Crash
-    amplification: Array  # about the most that x can move for a unit error in the gradient
-    inherited_error: Array  # the round-off that the inverse of `P` leaves in the whole tableau
-    finite: Array  # whether the matrices are
-    convex: Array
-
-
 class _Swept(NamedTuple):
     """The symmetric matrix after some sweeps, whose own diagonal entries are left 2 too large."""
 
@@ -51,31 +39,23 @@ class _Swept(NamedTuple):
     swept: Array
 
 
-def set_up(problem: Problem, tol: Tolerances, is_convex: bool = False) -> Setup:
-    """`is_convex` says that the cost is known to be so."""
-    matrices = scaling.scaled_by_diagonal(problem, tol)
+def crash(
+    problem: Problem, matrices: Matrices, is_convex: bool, tol: Tolerances
+) -> tuple[Crash, Concavity]:
+    """A crash that frees every variable proves `P` convex. Any other tests it, unless it is
+    known that it `is_convex`."""
     start = _Swept(S=_kkt_matrix(matrices, sign=1), swept=jnp.zeros(matrices.first_slot, bool))
-    convex = jnp.bool(True)
+    swept, concavity = start, convexity.none(matrices)
 
-    def if_singular() -> tuple[_Swept, Array]:
+    def if_singular() -> tuple[_Swept, Concavity]:
         freed = _with_curved_variables_freed(start, len(problem.q), tol)
-        return freed, convex if is_convex or problem.P is None else convexity.is_convex(
-            matrices, tol
-        )
+        needs_test = problem.P is not None and not is_convex
+        return freed, convexity.concavity(matrices, tol) if needs_test else concavity
 
     if problem.P is not None or problem.R is not None:
-        freed, is_definite = _with_all_variables_freed(matrices, tol)
-        start, convex = rarely(~is_definite, if_singular, (freed, convex))
-    crash, squares = _with_equalities_added(start, matrices.m, tol), (matrices.Ct**2).sum(0)
-    return Setup(
-        matrices=matrices,
-        inverse_norms=lax.rsqrt(jnp.maximum(jnp.pad(squares, (len(problem.q), 0)), 1)),
-        crash=crash,
-        amplification=_amplification(matrices, crash, problem.R is not None, tol),
-        inherited_error=tol.inherited(largest(jnp.where(start.swept, 2 - diagonal(start.S), 0))),
-        finite=jnp.isfinite(jnp.concatenate([matrices.P.ravel(), squares])).all(),
-        convex=convex,
-    )
+        swept, is_definite = _with_all_variables_freed(matrices, tol)
+        swept, concavity = rarely(~is_definite, if_singular, (swept, concavity))
+    return _with_equalities_added(swept, matrices.m, tol), concavity
 
 
 def all_active(matrices: Matrices) -> Crash:
@@ -153,7 +133,7 @@ def _kkt_matrix(matrices: Matrices, sign: int) -> Array:
     return jnp.block([[matrices.P, sign * At], [At.T, jnp.zeros((m, m), At.dtype)]])
 
 
-def _amplification(matrices: Matrices, start: Crash, is_fit: bool, tol: Tolerances) -> Array:
+def amplification(matrices: Matrices, start: Crash, is_fit: bool, tol: Tolerances) -> Array:
     """Curvature too slight to free a variable sets no bound. In `R'R` round-off may hide some."""
     n = len(matrices.P)
     own = diagonal(start.columns)[:n]

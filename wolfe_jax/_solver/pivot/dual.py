@@ -15,7 +15,7 @@ multiplier is furthest outside its interval, or with no curvature flips it to it
 
 If nothing blocks and the constraint comes no nearer, its column is a dual ray, which proves the
 problem infeasible. There is no defence against cycling or round-off: whatever fails the final check
-goes on to the fallback.
+gets another attempt.
 """
 
 from typing import NamedTuple
@@ -27,7 +27,6 @@ from jax import Array, lax
 from ..model.masks import NONE, anywhere, best, largest, pick, put
 from ..model.problem import AT_LOWER, AT_UPPER, DOWN, UP, is_active, next_state
 from ..model.program import Program
-from ..model.tolerances import Tolerances
 from .tableau import (
     Column,
     Exchange,
@@ -48,11 +47,11 @@ class Setting(NamedTuple):
     artificial_bound: Array  # it stands in for a missing side, and fails the check if still active
     violation_margin: Array  # what is taken for round-off, as a share of `Iterate.reach`
     multiplier_margin: Array
-    least_curvature: Array  # of an entering constraint
+    entering_curvature: Array  # less counts as none
+    leaving_curvature: Array
     least_pivot: Array
     most_pivots: Array
     pivots_per_test: int  # of the loop, at each of which a GPU waits for the host
-    tol: Tolerances
 
 
 class Iterate(NamedTuple):
@@ -162,7 +161,7 @@ def most_violated(setting: Setting, iterate: Iterate, pending: Array) -> Enterin
 def step_direction(setting: Setting, iterate: Iterate, entering: Entering) -> Column:
     """How fast every output falls as the entering multiplier grows."""
     column = column_of_inactive(iterate.tableau, setting.program.matrices, entering.constraint)
-    is_curved = column.curvature > setting.least_curvature
+    is_curved = column.curvature > setting.entering_curvature
     return column._replace(curvature=jnp.where(is_curved, column.curvature, 0))
 
 
@@ -220,7 +219,7 @@ def _leaving(
     position = jnp.where(is_dual, entering.dual_infeasible, step.blocker)
     column = column_at(tableau, position)
     # With no curvature, an active constraint moves no multiplier.
-    is_flat = column.curvature <= setting.tol.least_curvature
+    is_flat = column.curvature <= setting.leaving_curvature
     column = column._replace(
         entries=jnp.where(is_flat & tableau.active, 0, column.entries),
         curvature=jnp.where(is_flat, 0, column.curvature),

@@ -23,11 +23,14 @@ class Thresholds(NamedTuple):
     curvature: Any  # of a variable that is freed on its own
 
 
-def rebuild(program: Program, basis: Array, slots: int, least: Thresholds) -> Tableau:
-    """A tableau for what is possible and nonsingular in `basis`, made from the data alone."""
+def rebuild(program: Program, wanted: Array, slots: int, least: Thresholds) -> Tableau:
+    """A tableau for what is nonsingular in the basis `wanted`, made from the data alone.
+
+    Variables with no curvature are left at their nearest bound.
+    """
     matrices = program.matrices
     start = all_active(matrices).tableau(matrices, program.nearest_bounds(), slots)
-    return pivot_to(start, matrices, program.possible(basis), program.constraints.equalities, least)
+    return pivot_to(start, matrices, wanted, jnp.zeros(len(wanted), bool), least)
 
 
 def pivot_to(

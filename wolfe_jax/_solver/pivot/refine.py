@@ -18,68 +18,44 @@ class Response(NamedTuple):
     point: Point
     outputs: Array  # for each constraint
     error: Array  # of the tableau's own answer: the size of the first correction to it
-    last_correction: Array  # its size
 
 
 class _Progress(NamedTuple):
     point: Point
-    values: Array
     error: Array
-    correction: Array
+    correction: Array  # the size of the last
     number: Array
     converging: Array
 
 
 def respond(matrices: Matrices, tableau: Tableau, q: Array, inputs: Array) -> Response:
     """The basic point for a linear cost `q` and the constraints' `inputs`."""
-    active, eps = is_active(tableau.basis), float(jnp.finfo(q.dtype).eps)
+    active, n, eps = is_active(tableau.basis), len(q), float(jnp.finfo(q.dtype).eps)
 
     def correct(last: _Progress) -> _Progress:
-        gradient = dot(last.point.x, matrices.P) + q + matrices.forces(last.point.w)
-        point, size = _corrected(tableau, last.point, gradient, inputs, last.values)
-        # Each correction shrinks the error by about as much as the one before did.
-        gains = size < last.correction / 2
+        x, w = last.point
+        gradient = dot(x, matrices.P) + q + matrices.forces(w)
+        change = tableau.respond(gradient, tableau.at_positions(inputs - matrices.values(x, w)))
+        x = jnp.where(active[:n], inputs[:n], x + change[:n])
+        w, size = jnp.where(active, w + tableau.at_constraints(change), w), largest(change)
         # At a vertex x may not move at all, and then only the multipliers give a scale.
-        scale = jnp.maximum(largest(point.x), eps**0.5 * largest(point.w))
-        gains &= size * size > eps / 16 * last.correction * scale
+        scale = jnp.maximum(largest(x), eps**0.5 * largest(w))
+        # Each correction shrinks the error by about as much as the one before did.
+        gains = (size < last.correction / 2) & (size * size > eps / 16 * last.correction * scale)
         return _Progress(
-            point=point,
-            values=matrices.values(*point),
+            point=Point(x=x, w=w),
             error=jnp.where(last.number == 1, size, last.error),
             correction=size,
             number=last.number + 1,
-            converging=gains & (last.number + 1 < _MOST_CORRECTIONS),
+            converging=(last.number == 0) | (gains & (last.number + 1 < _MOST_CORRECTIONS)),
         )
 
     # The tableau's own answer is the correction of x = 0.
-    origin = Point(x=jnp.zeros_like(q), w=jnp.where(active, 0, inputs))
-    gradient = q + matrices.forces(origin.w)
-    point, size = _corrected(tableau, origin, gradient, inputs, jnp.zeros_like(inputs))
-    start = _Progress(
-        point=point,
-        values=matrices.values(*point),
-        error=jnp.zeros((), q.dtype),
-        correction=size,
-        number=jnp.int32(1),
-        converging=jnp.bool(True),
+    origin, zero = (
+        Point(x=jnp.zeros_like(q), w=jnp.where(active, 0, inputs)),
+        jnp.zeros((), q.dtype),
     )
+    start = _Progress(origin, zero, correction=zero, number=jnp.int32(0), converging=jnp.bool(True))
     end = lax.while_loop(lambda last: last.converging, correct, start)
-    outputs = jnp.where(active, end.point.w, end.values)
-    return Response(end.point, outputs, error=end.error, last_correction=end.correction)
-
-
-def onto_sides(matrices: Matrices, tableau: Tableau, point: Point, inputs: Array) -> Point:
-    """A last correction of the active constraints alone, which the gradient's round-off would
-    disturb."""
-    return _corrected(tableau, point, jnp.zeros_like(point.x), inputs, matrices.values(*point))[0]
-
-
-def _corrected(
-    tableau: Tableau, point: Point, gradient: Array, inputs: Array, values: Array
-) -> tuple[Point, Array]:
-    """The point after one correction, and the size of that."""
-    active, n = is_active(tableau.basis), len(gradient)
-    change = tableau.respond(gradient, tableau.at_positions(inputs - values))
-    x = jnp.where(active[:n], inputs[:n], point.x + change[:n])
-    w = jnp.where(active, point.w + tableau.at_constraints(change), point.w)
-    return Point(x=x, w=w), largest(change)
+    outputs = jnp.where(active, end.point.w, matrices.values(*end.point))
+    return Response(point=end.point, outputs=outputs, error=end.error)

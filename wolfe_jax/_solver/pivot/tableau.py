@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..model.masks import NONE, dot, indices, last_index, padded, pick, put, spread
+from ..model.masks import NONE, diagonal, dot, indices, last_index, padded, pick, put, spread
 from ..model.problem import is_active
 from ..model.program import Matrices
 
@@ -62,6 +62,11 @@ class Tableau(NamedTuple):
         first = self.first_slot
         of_rows = spread(self.members - first, v[first:], len(self.basis) - first)
         return jnp.concatenate([v[:first], of_rows])
+
+    @property
+    def curvatures(self) -> Array:
+        """Of each constraint that has a position."""
+        return self.at_constraints(jnp.abs(diagonal(self.columns)))
 
     def respond(self, gradient: Array, gaps: Array) -> Array:
         """The change of outputs that cancels `gradient` and moves active constraints by `gaps`."""

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from ..model.masks import diagonal, dot, largest
-from ..model.problem import ABOVE, BELOW, INACTIVE, TEMPORARILY_FIXED, is_active
+from ..model.problem import is_active
 from ..model.program import Point, Program, reciprocal
-from ..model.tolerances import SIDE_ALLOWANCE, Tolerances
+from ..model.tolerances import Tolerances, tolerances
 
 
 class Terms(NamedTuple):
@@ -50,16 +50,14 @@ def verify(
         cost_terms += jnp.sqrt(cost * diagonal(matrices.P))
     terms = measure(program, point, cost_terms, tol)
     allowed = tol.check * terms.values
-    if tol.rounding_of_x is not None:
-        sharp = side_allowance(program, values, tol) + tol.rounding_of_x * terms.values
-        allowed = jnp.minimum(allowed, sharp)
-
-    inside = (values >= lower - allowed) & (values <= upper + allowed)
-    touching = jnp.abs(values - jnp.where(basis > 0, upper, lower)) <= allowed
-    complementary = inside & (touching | (basis == INACTIVE) | (basis == TEMPORARILY_FIXED))
+    over, under, w = values - upper, lower - values, point.w
+    inside = (over <= allowed) & (under <= allowed)
+    complementary = inside
     if penalty is not None:
-        complementary |= (basis == ABOVE) & (values >= upper - allowed)
-        complementary |= (basis == BELOW) & (values <= lower + allowed)
+        complementary = ((over <= allowed) | (w >= penalty)) & (
+            (under <= allowed) | (w <= -penalty)
+        )
+    complementary &= ((w <= 0) | (over >= -allowed)) & ((w >= 0) | (under >= -allowed))
     of_gradient = terms.gradient + terms.floor
     stationary = (jnp.abs(gradient) <= tol.check * of_gradient) & (of_gradient < jnp.inf)
     return Report(
@@ -70,13 +68,6 @@ def verify(
         feasible=(inside | ~program.hard).all(),
         optimal=jnp.concatenate([complementary & (terms.values < jnp.inf), stationary]).all(),
     )
-
-
-def side_allowance(program: Program, values: Array, tol: Tolerances) -> Array:
-    """By how much each hard constraint may miss, on the scale of its side and not that of `x`."""
-    side = jnp.abs(jnp.clip(values, program.constraints.lower, program.constraints.upper))
-    allowance = SIDE_ALLOWANCE * tol.check * jnp.maximum(side, program.smallest_side)
-    return jnp.where(program.hard, allowance, jnp.inf)
 
 
 def measure(program: Program, point: Point, cost_terms: Array, tol: Tolerances) -> Terms:
@@ -131,14 +122,14 @@ def is_origin(program: Program, basis: Array, x: Array, tol: Tolerances) -> Arra
     if compliance is not None:
         pull += largest(jnp.where(compliance > 0, sides, 0))
         sides = jnp.where(compliance == 0, sides, 0)
-    negligible = tol.check * jnp.minimum(program.one, tol.entry_floor * pull)
+    negligible = jnp.minimum(tol.check * program.one, tolerances(x.dtype).origin_share * pull)
     return jnp.concatenate([jnp.abs(x) <= negligible, sides == 0]).all()
 
 
 def _admissible(program: Program, basis: Array, point: Point, tol: Tolerances) -> Point:
     """The nearest point that is finite, keeps bounds and signs, and fits the caller's precision."""
     constraints, x, n = program.constraints, point.x, len(program.q)
-    if x.dtype != tol.dtype:
+    if tol.rounds_answer and x.dtype != tol.dtype:
         info, unit = np.finfo(tol.dtype), program.matrices.unit[:n]
         x = lax.reduce_precision(x * unit, info.nexp, info.nmant) * reciprocal(unit)
     x = jnp.where(jnp.isfinite(x) & ~is_origin(program, basis, point.x, tol), x, 0)

@@ -1,71 +1,86 @@
 """Whether `P` is positive semidefinite, which elimination in any order decides stably."""
 
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from ..model.masks import best, diagonal, largest, pick, rarely, singly_on_cpu
-from ..model.program import Matrices, Program, reciprocal
+from ..model.masks import diagonal, largest, singly_on_cpu
+from ..model.problem import Problem
+from ..model.program import Matrices, reciprocal
 from ..model.tolerances import Tolerances, tolerances
 
 
-def is_convex(matrices: Matrices, tol: Tolerances) -> Array:
-    """Whether `P`, scaled to a diagonal near one, is definite once round-off is added to that."""
-    P, n = matrices.P, len(matrices.P)
-    unit, own = matrices.unit[:n], jnp.abs(diagonal(P))
-    row_sums = jnp.minimum(jnp.abs(P), 4).sum(0) / jnp.maximum(own, 1)
-    shift = tol.indefiniteness(n, jnp.maximum(row_sums, 1)) * own
-    # A row that is nothing but round-off in the caller's units may have been scaled up.
-    sizes = largest(P * reciprocal(unit)[:, None]) * reciprocal(unit)
-    noise = tol.noise * largest(sizes)
-    shift += jnp.where(sizes <= noise, n * noise * unit * unit, 0)
-    return is_definite(_plus_diagonal(P, jnp.where(sizes > 0, shift, 1)))
+class Concavity(NamedTuple):
+    """How far `P` may curve downwards, in the caller's units."""
+
+    along: Array  # each variable. It is infinite unless only negligible rows do.
+    least_curvature: Array  # the size of the smallest row that is not negligible, or 1 if less
+
+    def matters(self, problem: Problem, tol: Tolerances) -> Array:
+        """Over its range, it must be lost in a variable's own cost, or with none, beside the least
+        real curvature."""
+        span = (problem.upper - problem.lower)[: len(problem.q)]
+        cost = jnp.where(problem.q != 0, jnp.abs(problem.q), self.least_curvature)
+        change = self.along * jnp.where(span < jnp.inf, span, 1)
+        return ((change > tol.check * cost) | (self.along == jnp.inf)).any()
 
 
-def least_shift(P: Array, wanted: Array, tol: Tolerances) -> Array:
-    """The share of its diagonal that makes up for what rounding took from a convex `P`."""
-    n, own, arithmetic = len(P), diagonal(P), tolerances(P.dtype)
-    harmless = arithmetic.harmless_indefiniteness if P.dtype == tol.dtype else n * arithmetic.noise
+def none(matrices: Matrices) -> Concavity:
+    dtype = matrices.P.dtype
+    return Concavity(along=jnp.zeros(len(matrices.P), dtype), least_curvature=jnp.ones((), dtype))
 
-    def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
+
+def concavity(matrices: Matrices, tol: Tolerances) -> Concavity:
+    """It is zero if `P` is definite once round-off is added to its diagonal."""
+    P, given = matrices.P, _in_callers_units(matrices)
+    row_sums = jnp.minimum(jnp.abs(P), 4).sum(0) / jnp.maximum(jnp.abs(diagonal(P)), 1)
+    share = tol.indefiniteness(len(P), jnp.maximum(row_sums, 1))
+    is_convex, but_for_negligible_rows = jax.vmap(
+        lambda negligible: _is_definite_with(matrices, share, negligible)
+    )(jnp.asarray([0, tol.noise], P.dtype))
+    sizes = largest(given)
+    is_negligible = sizes <= tol.noise * largest(sizes)
+    by_gershgorin = jnp.abs(given).sum(0) - 2 * jnp.maximum(diagonal(given), 0)
+    along = jnp.where(but_for_negligible_rows, jnp.where(is_negligible, by_gershgorin, 0), jnp.inf)
+    return Concavity(
+        along=jnp.where(is_convex, 0, jnp.maximum(along, 0)),
+        least_curvature=jnp.where(is_negligible, 1, sizes).min(initial=1),
+    )
+
+
+def rounding(matrices: Matrices, tol: Tolerances) -> Array:
+    """The share of its diagonal that makes a convex `P` clearly definite if rounding has left it
+    indefinite, and otherwise zero."""
+    n, dtype = len(matrices.P), matrices.P.dtype
+    least = n * tolerances(dtype).noise
+
+    def try_share(state: tuple[Array, Array]) -> tuple[Array, Array]:
         share, _ = state
-        suffices = is_definite(_plus_diagonal(P, jnp.where(own > 0, (share + harmless) * own, 1)))
-        larger = jnp.maximum(2 * share, max(tol.eps / 16, harmless))
+        suffices = _is_definite_with(matrices, share, tol.noise)
+        larger = jnp.maximum(4 * share, tol.eps / 16)
         return jnp.where(suffices, share, larger), ~suffices & (larger < tol.indefiniteness(n, n))
 
-    return lax.while_loop(lambda state: state[1], double, (jnp.zeros((), P.dtype), wanted))[0]
+    start = jnp.asarray(least, dtype), jnp.bool(True)
+    share, _ = lax.while_loop(lambda state: state[1], try_share, start)
+    return jnp.where(share > least, 2 * share, 0)
 
 
-def made_convex(
-    program: Program, shift: Array, exacting: Array, is_retry: Array, tol: Tolerances
-) -> tuple[Program, Array]:
-    """The program to check an answer on, and the `P` to pivot on, if rounding took `shift` from it.
-
-    Negative curvature could cause cycling. Only an exacting tactic sees that of float32 data, and
-    a shift is within their tolerance. In float64 it may not be, so a retry solves for the convex
-    part of `P` instead.
-    """
-    P = program.matrices.P
-    if P.dtype != tol.dtype:
-        return program, _plus_diagonal(P, jnp.where(exacting, shift, 0) * diagonal(P))
-    P -= _rounding(P, shift, wanted=is_retry & (shift > 0))
-    return program._replace(matrices=program.matrices._replace(P=P)), P
+def _in_callers_units(matrices: Matrices) -> Array:
+    inverse = reciprocal(matrices.unit[: len(matrices.P)])
+    return matrices.P * inverse[:, None] * inverse
 
 
-def _rounding(P: Array, shift: Array, wanted: Array) -> Array:
-    """What the Cholesky factorisation with diagonal pivoting leaves once its pivots are noise."""
-    own = diagonal(P)
-
-    def eliminate(_: Array, rest: Array) -> Array:
-        share, p = best(jnp.where(own > 0, diagonal(rest) / own, 0))
-        column = jnp.where(own > 0, pick(rest, p), 0)
-        return rest - jnp.where(share > 32 * shift, column[:, None] * column / pick(column, p), 0)
-
-    return rarely(wanted, lambda: lax.fori_loop(0, len(P), eliminate, P), jnp.zeros_like(P))
-
-
-def _plus_diagonal(P: Array, shift: Array) -> Array:
-    return P + jnp.where(np.eye(len(P), dtype=bool), shift, 0)
+def _is_definite_with(matrices: Matrices, share: Any, negligible: Any) -> Array:
+    """Whether `P` is definite once each diagonal entry has grown by a `share` of itself. The rows
+    whose size is at most `negligible` of the largest grow by as much as they could need."""
+    n, sizes = len(matrices.P), largest(_in_callers_units(matrices))
+    unit, noise = matrices.unit[:n], negligible * largest(sizes)
+    shift = share * jnp.abs(diagonal(matrices.P)) + jnp.where(
+        sizes <= noise, n * noise * unit**2, 0
+    )
+    return is_definite(matrices.with_diagonal_raised(jnp.where(sizes > 0, shift, 1)).P)
 
 
 def is_definite(P: Array) -> Array:

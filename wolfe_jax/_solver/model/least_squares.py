@@ -1,16 +1,12 @@
-"""A fit in the fallback: its residuals become compliant rows, so that `R'R` is never formed."""
+"""A fit with its residuals as compliant rows, so that `R'R` is never formed."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .model import answer
-from .model.answer import INACCURATE, OPTIMAL, Answer
-from .model.masks import dot, indices, pick, put
-from .model.problem import Problem
-from .model.program import Fit, Point, reciprocal
-from .model.scaling import scaled_by_diagonal, scaled_program
-from .model.tolerances import Tolerances, tolerances
-from .verify import check
+from .masks import dot, indices, pick, put
+from .problem import Problem
+from .program import Fit
+from .tolerances import tolerances
 
 
 def row_count(problem: Problem) -> int:
@@ -35,22 +31,6 @@ def as_rows(problem: Problem) -> Problem:
         upper=jnp.concatenate([problem.upper, s]),
         weight=jnp.concatenate([weight, jnp.ones_like(s)]),
         penalty=None if penalty is None else jnp.pad(penalty, (0, len(s)), constant_values=jnp.inf),
-    )
-
-
-def confirmed(problem: Problem, found: Answer, tol: Tolerances) -> Answer:
-    """The answer that was `found` for the rows, checked on `R` and `s` themselves."""
-    matrices = scaled_by_diagonal(problem, tolerances(problem.q.dtype))
-    program = scaled_program(problem, matrices._replace(balanced=jnp.bool(True)))
-    unit, own = matrices.unit, slice(len(matrices.unit))
-    x, basis = found.point.x, found.point.basis[own]
-    point = Point(x=x * reciprocal(unit[: len(x)]), w=found.point.w[own] * unit)
-    report = check.verify(program, basis, point, tol._replace(cost_floor=tol.entry_floor))
-    return Answer(
-        status=jnp.where((found.status == OPTIMAL) & ~report.optimal, INACCURATE, found.status),
-        iterations=found.iterations,
-        point=answer.candidate(program, report, basis),
-        certificate=found.certificate[own],
     )
 
 
