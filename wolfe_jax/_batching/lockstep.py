@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._arrays import Arrays, rank
-from .._jobs import Job
+from .._jobs import Job, SolveAtBasis
 from .._solver.model.masks import pick
 from .._solver.solve import Plan
 from . import stages, tiles
@@ -71,9 +71,35 @@ def run(job: Job, arrays: Arrays, platform: str | None) -> Any:
     batch = Batch(arrays)
     if batch.size == 0:
         return batch.shaped(_zeros(job.results(arrays), 0))
+    if isinstance(job, SolveAtBasis) and _varies_only_on_the_right(arrays):
+        return _by_columns(job, arrays, platform)
     plan = tiles.plan(job, arrays, platform)
     results, unsolved = first_pass(job, arrays, platform, plan)
     return batch.shaped(second_pass(job, arrays, platform, plan, results, unsolved))
+
+
+def _varies_only_on_the_right(arrays: Arrays) -> bool:
+    """Whether the first axis is one of right-hand sides alone, as the columns of a Jacobian are."""
+    depth = len(arrays.batch_shape)
+    along = {
+        name
+        for name, X in arrays.present().items()
+        if X.ndim - rank(name) == depth and X.shape[0] != 1
+    }
+    return depth > 0 and bool(along) and along <= {"q", "s", "inputs"}
+
+
+def _by_columns(job: Job, arrays: Arrays, platform: str | None) -> Any:
+    """Under one more `vmap`, each system is factored once for all its columns."""
+    depth, columns, shared = len(arrays.batch_shape), {}, {}
+    for name, X in arrays.present().items():
+        if X.ndim - rank(name) < depth:
+            shared[name] = X
+        elif X.shape[0] == 1:
+            shared[name] = X[0]
+        else:
+            columns[name] = X
+    return jax.vmap(lambda own: run(job, Arrays(**shared, **own), platform))(columns)
 
 
 def first_pass(job: Job, arrays: Arrays, platform: str | None, plan: Plan) -> tuple[Any, Array]:

@@ -7,13 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from .._arrays import Arrays, split_constraints, with_infinities
 from .._batching import primitive
 from .._jobs import FollowPath, Job, SolveByLevels
 from . import kkt, levels
-from . import smoothing as barrier
+from . import smoothing as smooth
 from .products import Optimum
 
 
@@ -39,7 +40,9 @@ def _jvp(
         jax.numpy_dtype_promotion("standard"),
         jax.enable_x64(solution.x.dtype == np.float64),
     ):
-        arrays = with_infinities(primals[0]._replace(warm_start=None), jnp)
+        # XLA would spend seconds on folding what is computed from a large constant.
+        given = jax.tree.map(lax.optimization_barrier, primals[0]._replace(warm_start=None))
+        arrays = with_infinities(given, jnp)
         moving = moving._replace(warm_start=None)
         w = jnp.concatenate([solution.z_box, solution.y, solution.z], -1)
         at = Optimum(
@@ -47,9 +50,10 @@ def _jvp(
         )
         if isinstance(job, SolveByLevels):
             arrays, moving = levels.tightened(job, arrays, moving, at, result.binding)
-        roles = kkt.find_roles(job, arrays, at, solution.basis, implicit_only=smoothing > 0)
+            given = arrays
+        roles = kkt.find_roles(job, given, at, solution.basis, implicit_only=smoothing > 0)
         if smoothing:
-            change = barrier.tangent(arrays, moving, at, roles, smoothing)
+            change = smooth.tangent(arrays, moving, at, roles, smoothing)
         else:
             change = kkt.tangent(job, arrays, moving, at, roles)
     y, z, z_box = split_constraints(change.w, *arrays.sizes[:2])

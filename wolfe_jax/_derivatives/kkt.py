@@ -65,9 +65,9 @@ def tangent(job: Job, arrays: Arrays, moving: Arrays, at: Optimum, roles: Array)
     gaps = jnp.where(roles > 0, upper, lower) - moved_rows
     w_upper = jnp.where(roles > 0, w, 0)
 
-    bend, linear = curvature(moving, x), _or_zero(moving.q)
-    gradient = bend + linear + forces(moving, w, at)
-    objective = (x * (bend / 2 + linear)).sum(-1)
+    Px, linear = curvature(moving, x), _or_zero(moving.q)
+    gradient = Px + linear + forces(moving, w, at)
+    objective = (x * (Px / 2 + linear)).sum(-1)
     paid, weight = jnp.zeros_like(w), None
     if arrays.penalty is not None or arrays.quadratic_penalty is not None:
         soft = soft_rows(arrays, roles)
@@ -87,7 +87,7 @@ def tangent(job: Job, arrays: Arrays, moving: Arrays, at: Optimum, roles: Array)
             targets -= times(moving.R, x)
             gradient += times(moving.R, residual, transposed=True)
         objective -= (residual * targets).sum(-1)
-    dx, dw = solve(job, data, at, roles, weight, -gradient, gaps, targets)
+    dx, dw = solve(job, arrays, at, roles, weight, -gradient, gaps, targets)
     return Tangent(x=dx, w=dw + paid, objective=jnp.where(at.ok, objective, 0))
 
 
@@ -120,7 +120,7 @@ def _of_penalties(
 
 def solve(
     job: Job,
-    data: Arrays,
+    arrays: Arrays,
     at: Optimum,
     roles: Array,
     weight: Array | None,
@@ -130,45 +130,45 @@ def solve(
 ) -> list[Array]:
     """The steps in `x` and `w` under a `pull` on the variables, that move the active constraints
     by their `gaps`. Rows with a `weight` are pulled towards theirs, and a fit to its `targets`."""
-    ok, n = at.ok[..., None], at.x.shape[-1]
+    data, ok, n = finite(arrays), at.ok[..., None], at.x.shape[-1]
     ends = [n, n + roles.shape[-1]]
-    is_held, compliance = abs(roles) == ACTIVE, None
+    is_fixed, compliance = abs(roles) == ACTIVE, None
     if weight is not None:
         compliance = joined(at, of_G=jnp.where(weight > 0, 1 / jnp.where(weight > 0, weight, 1), 0))
-        is_held |= compliance > 0
+        is_fixed |= compliance > 0
         weight = jnp.where(weight > 0, weight, jnp.inf)
     # A failed problem holds its variables, which leaves nothing to solve.
-    is_held = jnp.where(ok, is_held, jnp.arange(roles.shape[-1]) < n)
+    is_fixed = jnp.where(ok, is_fixed, jnp.arange(roles.shape[-1]) < n)
 
     def product(point: Array) -> Array:
         x, w, residual = jnp.split(point, ends, -1)
-        pressed = jnp.where(is_held, w, 0)
+        multipliers = jnp.where(is_fixed, w, 0)
         own = values(data, x, at) - (0 if compliance is None else compliance * w)
-        gradient = curvature(data, x) + pressed[..., :n] + forces(data, pressed, at)
+        gradient = curvature(data, x) + multipliers[..., :n] + forces(data, multipliers, at)
         if data.R is not None:
             gradient += times(data.R, residual, transposed=True)
             residual = times(data.R, x) - residual
-        return jnp.concatenate([gradient, jnp.where(is_held, own, w), residual], -1)
+        return jnp.concatenate([gradient, jnp.where(is_fixed, own, w), residual], -1)
 
     def inverse(_: Any, right: Array) -> Array:
         pull, gaps, targets = jnp.split(jnp.where(ok, right, 0), ends, -1)
         system = Arrays(
             q=-pull,
-            P=data.P,
-            R=data.R,
+            P=arrays.P,
+            R=arrays.R,
             s=None if data.R is None else targets,
-            A=data.A,
-            G=data.G,
+            A=arrays.A,
+            G=arrays.G,
             quadratic_penalty=weight,
-            warm_start=is_held.astype(jnp.int8),
-            inputs=jnp.where(is_held, gaps, 0),
+            warm_start=is_fixed.astype(jnp.int8),
+            inputs=jnp.where(is_fixed, gaps, 0),
         )
         x, w = primitive.run(SolveAtBasis(implementation=job.implementation), system)
         residual = targets if data.R is None else times(data.R, x) - targets
-        return jnp.where(ok, jnp.concatenate([x, jnp.where(is_held, w, gaps), residual], -1), 0)
+        return jnp.where(ok, jnp.concatenate([x, jnp.where(is_fixed, w, gaps), residual], -1), 0)
 
     # One vector, since JAX cannot transpose a solve of which only a part depends on the tangents.
-    right = [pull, jnp.where(is_held, gaps, 0)] + ([] if targets is None else [targets])
+    right = [pull, jnp.where(is_fixed, gaps, 0)] + ([] if targets is None else [targets])
     point = lax.custom_linear_solve(product, jnp.concatenate(right, -1), inverse, symmetric=True)
     return jnp.split(point, ends, -1)[:2]
 

@@ -6,12 +6,14 @@ that a level holds become equalities for the later ones, which move as that leve
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._arrays import Arrays, split_constraints
-from .._jobs import SolveByLevels
+from .._jobs import BEYOND, SolveByLevels
+from .._solver.model.tolerances import tolerances
 from . import kkt
 from .products import Optimum, finite, joined, rows, values
 
@@ -33,6 +35,8 @@ def tightened(
     moving_matrices = Arrays(q=None, A=moving.A, b=moving.b, G=moving.G)
     data = finite(matrices)
     value, row_sizes = values(data, at.x, at), abs(lax.stop_gradient(data.G)).max(-1)
+    terms = values(jax.tree.map(abs, data), abs(at.x), at)
+    least_violation = tolerances(value.dtype, job.tol).significant * terms
 
     def with_sides(base: Arrays, sides: Sides) -> Arrays:
         (_, h_lower, lb), (_, h, ub) = (split_constraints(side, n, m) for side in sides)
@@ -51,9 +55,23 @@ def tightened(
         )
         problem = with_sides(matrices, own_sides)._replace(quadratic_penalty=weight)
 
-        presses = (abs(binding) == level) & (is_own | (sides.lower != sides.upper))
-        basis = jnp.where(presses, jnp.sign(binding), 0).astype(jnp.int8)
-        roles = kkt.find_roles(job, problem, at._replace(w=basis.astype(value.dtype)), basis)
+        binds = (abs(binding) == level) & (is_own | (sides.lower != sides.upper))
+        basis = jnp.where(binds, jnp.sign(binding), 0).astype(jnp.int8)
+
+        # The level's solve may miss a small multiplier. But if no violation may grow, then each
+        # constraint with a multiplier is an implicit equality, and the search for those has no
+        # scale.
+        over = is_own & binds & (value - sides.upper > least_violation)
+        under = is_own & binds & (sides.lower - value > least_violation)
+        achieved = Sides(
+            jnp.where(under & ~over, value, jnp.where(over & ~under, -jnp.inf, own_sides.lower)),
+            jnp.where(over & ~under, value, jnp.where(under & ~over, jnp.inf, own_sides.upper)),
+        )
+        signs = at._replace(w=basis.astype(value.dtype))
+        roles = kkt.find_roles(job, with_sides(problem, achieved), signs, basis)
+        roles = jnp.where(
+            over != under, jnp.where(over, BEYOND, -BEYOND).astype(roles.dtype), roles
+        )
         w = jnp.zeros_like(at.w)
         if moving.A is not None or moving.G is not None:  # only then do the multipliers count
             soft = kkt.soft_rows(problem, roles)

@@ -6,7 +6,9 @@
 
 #include "model/least_squares.h"
 #include "model/soft_rows.h"
+#include "pivot/newton.h"
 #include "retries.h"
+#include "verify/screen.h"
 
 namespace wolfe {
 
@@ -17,9 +19,11 @@ inline bool is_trusted(const Program& program, const Tableau& tableau, const Rep
   if (!is_near(program, tableau.basis, report, tol, ws)) return false;
   // A fit is refined by its own residuals, which squares the error that R'R alone would leave.
   const double accuracy = program.s && !refined ? tol.check : tol.accuracy();
-  const double error = gradient_error(program, tableau, report);
+  const double error = gradient_error(program, tableau.is_free, report);
   const auto determined = [&] {
-    return is_determined(program, tableau, report, error, accuracy, tol, ws);
+    const Scope scope(ws);
+    return is_determined(program, tableau.basis, tableau.curvatures(ws), report, error, accuracy,
+                         tol);
   };
   // The crash's amplification usually settles it, but is not worth making a crash for.
   if (!has_crash && determined()) return true;
@@ -34,30 +38,39 @@ inline bool is_trusted(const Program& program, const Tableau& tableau, const Rep
                                            const Tolerances& tol, Answer& answer, Workspace& ws) {
   const Scope scope(ws);
   const Matrix store = dual_store(problem, ws);
-  Tableau tableau = wanted ? tableau_at(wanted, program, setup, store, tol, ws)
-                           : cold_start(program, setup.crash(tol, ws), store, ws);
-  DualMethod method(program, setup.scaled.inverse_norms, tableau, tol, ws);
-  method.restart();
-  if (wanted && method.is_mostly_dual_infeasible()) {
-    wanted = {};
-    tableau = cold_start(program, setup.crash(tol, ws), store, ws);
-    method.restart();
-  }
-  if (!wanted && !setup.crash(tol, ws).all_free) choose_cheaper_bounds(program, method);
-
-  const bool has_crash = !wanted || !has_few_free_variables(wanted, problem.n);
-  const auto accepts = [&](const Report& report, int round) {
-    return report.optimal &&
-           is_trusted(program, tableau, report, setup, has_crash, round > 0, tol, ws);
-  };
   const Precision least = {.violation = tol.feasibility,
                            .multiplier = tol.dual_feasibility,
                            .entering_curvature = least_curvature,
                            .leaving_curvature = least_curvature,
                            .pivot = tol.pivot,
                            .close_calls = false};
-  if (run_rounds(program, method, least, min(max_iter, patience(program)), tol, accepts, answer,
-                 ws))
+  const int most_pivots = min(max_iter, patience(program));
+  const bool starts_wide = !wanted && is_wide(problem, setup.crash(tol, ws));
+  Tableau tableau = wanted        ? tableau_at(wanted, program, setup, store, tol, ws)
+                    : starts_wide ? wide_start(program, store, ws)
+                                  : cold_start(program, setup.crash(tol, ws), store, ws);
+  DualMethod method(program, setup.scaled.inverse_norms, tableau, tol, ws);
+  method.mends_last = starts_wide;
+  method.restart();
+  if (wanted && method.is_mostly_dual_infeasible()) {
+    wanted = {};
+    tableau = cold_start(program, setup.crash(tol, ws), store, ws);
+    method.restart();
+  }
+  if (!wanted && !starts_wide && !setup.crash(tol, ws).all_free)
+    choose_cheaper_bounds(program, method);
+  if (has_many_compliant_rows(program)) {
+    method.pivots = take_newton_steps(program, setup.scaled.inverse_norms, tableau, least,
+                                      most_pivots, tol, ws);
+    method.restart();
+  }
+
+  const bool has_crash = !wanted || !has_few_free_variables(wanted, problem.n);
+  const auto accepts = [&](const Report& report, int round) {
+    return report.optimal &&
+           is_trusted(program, tableau, report, setup, has_crash, round > 0, tol, ws);
+  };
+  if (run_rounds(program, method, least, most_pivots, tol, accepts, answer, ws))
     answer.status = Status::optimal;
   answer.iterations += method.pivots;
 }

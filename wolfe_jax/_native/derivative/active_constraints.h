@@ -2,7 +2,7 @@
 //
 // The solution moves within the critical cone: constraints with a multiplier stay as they are, and
 // the other tight ones may only loosen. At a degenerate point, such as the tip of a friction
-// pyramid, some of those cannot, and are implicit equalities of the cone. Holding them as well as
+// pyramid, some of those cannot, and are implicit equalities of the cone. Fixing them as well as
 // the basis gives the derivative wherever there is one.
 #pragma once
 
@@ -16,16 +16,16 @@ namespace wolfe {
 constexpr State role_active = 1, role_beyond = 2, role_redundant = 3, role_beyond_both = 4;
 
 struct Tight {
-  State side = 0;    // at which the constraint is tight, or 0
-  State facing = 0;  // the way in which it may not move; 0 if it may not move at all
+  State side = 0;     // at which the constraint is tight, or 0
+  State blocked = 0;  // the way in which it may not move; 0 if it may not move at all
   bool in_basis = false;
   double penalty = 0;  // infinite if it is hard, and zero if it has only a quadratic one
 };
 
-// Gives each tight constraint that cannot loosen a `facing` of 0. This is the dual simplex method
+// Gives each tight constraint that cannot loosen a `blocked` of 0. This is the dual simplex method
 // with Bland's rule, in search of a direction that loosens each by at least one.
 inline void find_implicit_equalities(Span<Tight> tight, Coordinates table) {
-  const auto is_weak = [&](int c) { return tight[c].facing != 0; };
+  const auto is_weak = [&](int c) { return tight[c].blocked != 0; };
   int count = 0;
   for (int c = 0; c < tight.size; ++c) {
     if (tight[c].side != 0 && !is_weak(c)) table.fix(c);
@@ -37,7 +37,8 @@ inline void find_implicit_equalities(Span<Tight> tight, Coordinates table) {
     if (j != none) table.exchange(j, c);
   }
   const auto loosening = [&](int j, int c) {
-    return table.is_real(j, c) ? table[j][c] * tight[c].facing * tight[table.owners[j]].facing : 0;
+    return table.is_real(j, c) ? table[j][c] * tight[c].blocked * tight[table.owners[j]].blocked
+                               : 0;
   };
   const auto is_too_tight = [&](int c) {
     double total = 0;
@@ -58,11 +59,43 @@ inline void find_implicit_equalities(Span<Tight> tight, Coordinates table) {
     }
     for (int j = table.free - 1; j >= 0; --j) {
       if (loosening(j, c) == 0) continue;
-      tight[table.owners[j]].facing = 0;
+      tight[table.owners[j]].blocked = 0;
       table.fix_coordinate(j);
     }
-    tight[c].facing = 0;
+    tight[c].blocked = 0;
   }
+}
+
+// Each constraint's value, and how near to a side that must be for it to count as tight.
+//
+// A variable that should be zero may be round-off of the largest. But a slack that is a fair share
+// of the constraint's own side, or if that is zero of the smallest, is real.
+inline Measured values_and_allowances(const Problem& problem, const Matrices& matrices,
+                                      Vector given, const Tolerances& tol, Workspace& ws) {
+  const Vector unit = matrices.unit;
+  const Vector x =
+      ws.vector(problem.n, [&](int j) { return given.pack(j) * reciprocal(unit.pack(j)); });
+  const double floor = tol.entry_floor * largest(x);
+  const auto inverse = [&](Pack side, Pack own_unit) {
+    return where(abs(side) > tol.eps * floor * own_unit, own_unit / abs(side));
+  };
+  const double smallest = 1 / largest(unit.size, [&](int c) {
+                            return max(inverse(problem.lower.pack(c), unit.pack(c)),
+                                       inverse(problem.upper.pack(c), unit.pack(c)));
+                          });
+  const double error = clip(real_slack * smallest, tol.noise * floor, tol.check * floor);
+  const Vector blurs = matrices.values(x, ws.filled(x.size, error), ws).terms;
+  const Measured values =
+      matrices.values(x, ws.vector(x.size, [&](int j) { return abs(x.pack(j)); }), ws);
+  for (int c = 0; c < unit.size; c += lanes) {
+    const Pack lower = problem.lower.pack(c), upper = problem.upper.pack(c);
+    const Pack value = values.value.pack(c) *= unit.pack(c), blur = blurs.pack(c) * unit.pack(c);
+    const Pack side = abs(upper - value < value - lower ? upper : lower);
+    const Mask is_inside = (lower < value) & (value < upper) & (side > 0);
+    values.terms.pack(c) = tol.check * values.terms.pack(c) * unit.pack(c) +
+                           (is_inside ? min(blur, real_slack * side) : blur);
+  }
+  return values;
 }
 
 class ActiveSet {
@@ -77,17 +110,14 @@ class ActiveSet {
         implicit_only_(implicit_only),
         tight_(ws.span(problem.constraints(), Tight{})) {
     const Vector unit = matrices.unit;
-    const Vector x = ws.vector(problem.n, [&](int j) { return solution.x.pack(j) / unit.pack(j); });
-    const double floor = tol.entry_floor * largest(x);
-    const Measured values =
-        matrices.values(x, ws.vector(x.size, [&](int j) { return abs(x.pack(j)) + floor; }), ws);
-    int spare = 0, held = 0;
+    const Measured values = values_and_allowances(problem, matrices, solution.x, tol, ws);
+    int spare = 0, hard = 0;
     for (int c = 0; c < roles.size; ++c) {
-      classify(c, values.value[c] * unit[c], tol.check * values.terms[c] * unit[c], solution.w[c]);
+      classify(c, values.value[c], values.terms[c], solution.w[c]);
       spare += tight_[c].side != 0 && (!tight_[c].in_basis || tight_[c].penalty == 0) ? 1 : 0;
-      held += tight_[c].in_basis && tight_[c].penalty == infinity ? 1 : 0;
+      hard += tight_[c].in_basis && tight_[c].penalty == infinity ? 1 : 0;
     }
-    if (spare == 0 || (held >= problem.n && !implicit_only)) return;
+    if (spare == 0 || (hard >= problem.n && !implicit_only)) return;
     const size_t mark = ws.mark();
     find_implicit_equalities(tight_, Coordinates(matrices, tol, ws));
     ws.rewind(mark);
@@ -113,9 +143,9 @@ class ActiveSet {
                                   : outside == 0 ? role_beyond_both
                                                  : role_beyond * outside);
     tight_[c] = {.side = static_cast<State>(side),
-                 .facing = static_cast<State>(in_basis       ? 0
-                                              : outside == 0 ? -side
-                                                             : side),
+                 .blocked = static_cast<State>(in_basis       ? 0
+                                               : outside == 0 ? -side
+                                                              : side),
                  .in_basis = in_basis,
                  .penalty = penalty};
   }
@@ -125,8 +155,8 @@ class ActiveSet {
     const double lower = problem_.lower[c], upper = problem_.upper[c];
     const bool is_hard = problem_.is_hard(c);
     const double penalty = is_hard ? infinity : problem_.penalty ? problem_.penalty[c] : 0;
-    const bool is_spring = penalty == 0,
-               is_idle = is_spring && !(problem_.weight && problem_.weight[c] > 0);
+    const bool is_quadratic = penalty == 0,
+               is_idle = is_quadratic && !(problem_.weight && problem_.weight[c] > 0);
     const State code =
         problem_.warm_start[c] == temporarily_fixed ? inactive : problem_.warm_start[c];
     if (implicit_only_ && !is_hard) return;
@@ -136,21 +166,21 @@ class ActiveSet {
     if (side == 0) side = sign(value >= upper - allowed ? 1 : value <= lower + allowed ? -1 : 0);
     if (side == 0) return;
     const bool is_met = abs(value - (side > 0 ? upper : lower)) <= allowed;
-    const bool is_beyond = is_spring ? code != 0 || !is_met || lower == upper : abs(code) == 2;
+    const bool is_beyond = is_quadratic ? code != 0 || !is_met || lower == upper : abs(code) == 2;
     const bool in_basis = !is_beyond && code != 0;
     if (!implicit_only_)
       roles[c] = static_cast<State>(is_beyond ? role_beyond * side : in_basis ? side : 0);
-    if (is_idle || (is_spring && lower == upper) || !(is_met || in_basis)) return;
-    const bool is_pressed = lower == upper || (w != 0 && !is_spring && !implicit_only_);
+    if (is_idle || (is_quadratic && lower == upper) || !(is_met || in_basis)) return;
+    const bool has_multiplier = lower == upper || (w != 0 && !is_quadratic && !implicit_only_);
     tight_[c] = {.side = side,
-                 .facing = static_cast<State>(!is_spring && abs(w) >= penalty ? -side
-                                              : is_pressed                    ? 0
-                                                                              : side),
-                 .in_basis = in_basis || (is_spring && is_beyond),
+                 .blocked = static_cast<State>(!is_quadratic && abs(w) >= penalty ? -side
+                                               : has_multiplier                   ? 0
+                                                                                  : side),
+                 .in_basis = in_basis || (is_quadratic && is_beyond),
                  .penalty = penalty};
   }
 
-  // Of dependent constraints, the one that a change cannot overpower must be the one that is held.
+  // Of dependent constraints, the one that a change cannot overpower must be the one that is fixed.
   [[nodiscard]] auto precedence(int c, Vector unit) const {
     const bool is_equality = problem_.lower[c] == problem_.upper[c], in_basis = tight_[c].in_basis;
     return std::tuple(tight_[c].penalty * unit[c], implicit_only_ ? is_equality : in_basis,
@@ -162,7 +192,7 @@ class ActiveSet {
     int count = 0;
     for (int c = 0; c < roles.size; ++c) {
       const Tight own = tight_[c];
-      if (own.side != 0 && (own.facing == 0 || (own.in_basis && !implicit_only_)))
+      if (own.side != 0 && (own.blocked == 0 || (own.in_basis && !implicit_only_)))
         order[count++] = c;
     }
     std::sort(order.data, order.data + count,
@@ -174,9 +204,9 @@ class ActiveSet {
       // The basis vouches for its hard constraints, and a crossed row is beyond a side anyway.
       const bool keeps_role = own.in_basis ? own.penalty == infinity : is_crossed;
       if (!is_independent && !implicit_only_ && keeps_role) continue;
-      const bool is_held = is_independent && own.penalty > 0;
-      const State role = is_held ? role_active : is_independent ? role_beyond : role_redundant;
-      roles[c] = static_cast<State>(is_crossed && !is_held ? role_beyond_both : own.side * role);
+      const bool is_fixed = is_independent && own.penalty > 0;
+      const State role = is_fixed ? role_active : is_independent ? role_beyond : role_redundant;
+      roles[c] = static_cast<State>(is_crossed && !is_fixed ? role_beyond_both : own.side * role);
     }
   }
 };

@@ -11,7 +11,25 @@ class Item {
  public:
   Item(const Call& call, int64_t index) : call_(call), index_(index) {}
 
+  [[nodiscard]] Item column(int64_t number) const {
+    return {call_, index_ + number * (call_.count / call_.columns)};
+  }
+
   [[nodiscard]] bool is_shared(Name name) const { return operand(name).count <= 1; }
+
+  // Where its entries of an array begin. Null if that is absent.
+  [[nodiscard]] const std::byte* find(Name name) const {
+    const Operand& own = operand(name);
+    if (own.count <= 1) return own.data;
+    if (own.count == call_.count) return own.data + index_ * own.bytes;
+    int64_t rest = index_, index = 0, stride = 1;
+    for (int axis = 0; axis < call_.axes; rest /= call_.shape[axis++]) {
+      if (((own.varies >> axis) & 1U) == 0) continue;
+      index += rest % call_.shape[axis] * stride;
+      stride *= call_.shape[axis];
+    }
+    return own.data + index * own.bytes;
+  }
 
   [[nodiscard]] Source cost() const {
     const std::byte* P = find(Name::P);
@@ -79,18 +97,18 @@ class Item {
     const double objective = infeasible  ? infinity
                              : unbounded ? -infinity
                                          : answer.objective + blank;
-    write_variables(0, answer.x, blank);
-    store(1, index_, objective);
-    write_multipliers(2, answer.w, blank);
-    write_integer(5, static_cast<int32_t>(answer.status));
-    write_integer(6, int32_t{answer.iterations});
-    store(7, index_, answer.primal_residual + blank);
-    store(8, index_, answer.dual_residual + blank);
-    write_codes(9, answer.basis);
+    write_variables(Result::x, answer.x, blank);
+    store(Result::objective, index_, objective);
+    write_multipliers(Result::y, answer.w, blank);
+    write_integer(Result::status, static_cast<int32_t>(answer.status));
+    write_integer(Result::iterations, int32_t{answer.iterations});
+    store(Result::primal_residual, index_, answer.primal_residual + blank);
+    store(Result::dual_residual, index_, answer.dual_residual + blank);
+    write_codes(Result::basis, answer.basis);
     // The certificate is zero but for these two, and `w` is of no more use.
     fill(answer.w, 0);
-    write_variables(10, unbounded ? answer.certificate : answer.w, 0);
-    write_multipliers(11, infeasible ? answer.certificate : answer.w, 0);
+    write_variables(Result::ray, unbounded ? answer.certificate : answer.w, 0);
+    write_multipliers(Result::farkas_y, infeasible ? answer.certificate : answer.w, 0);
   }
 
   // The last breakpoint fills the unused places. A path without any is all NaN.
@@ -122,19 +140,6 @@ class Item {
   [[nodiscard]] int constraints() const { return first_row() + padded(all_rows()); }
   [[nodiscard]] const Operand& operand(Name name) const {
     return call_.operands[static_cast<int>(name)];
-  }
-
-  [[nodiscard]] const std::byte* find(Name name) const {
-    const Operand& own = operand(name);
-    if (own.count <= 1) return own.data;
-    if (own.count == call_.count) return own.data + index_ * own.bytes;
-    int64_t rest = index_, index = 0, stride = 1;
-    for (int axis = 0; axis < call_.axes; rest /= call_.shape[axis++]) {
-      if (((own.varies >> axis) & 1U) == 0) continue;
-      index += rest % call_.shape[axis] * stride;
-      stride *= call_.shape[axis];
-    }
-    return own.data + index * own.bytes;
   }
 
   // Entries of an array, from the one at `first` on, into those of `out` from `start` on.

@@ -140,6 +140,18 @@ bool describe_results(ffi::RemainingRets results, Call& call) {
                     call.job == Job::solve ? most_results - 1 : most_results);
 }
 
+int64_t count_columns(const Call& call) {
+  uint32_t varies = 0;
+  for (int i = 0; i < names; ++i) {
+    if (Name(i) != Name::q && Name(i) != Name::s && Name(i) != Name::inputs)
+      varies |= call.operands[i].varies;
+  }
+  int64_t columns = 1;
+  for (int axis = call.axes - 1; axis >= 0 && (varies >> axis) == 0; --axis)
+    columns *= call.shape[axis];
+  return call.job == Job::solve_at_basis ? std::max<int64_t>(columns, 1) : 1;
+}
+
 bool describe(ffi::RemainingArgs operands, int32_t present, ffi::RemainingRets results,
               Call& call) {
   Buffers buffers;
@@ -157,13 +169,15 @@ bool describe(ffi::RemainingArgs operands, int32_t present, ffi::RemainingRets r
     if (buffer && !describe_operand(*buffer, Name(i), call.single ? ffi::F32 : ffi::F64, call))
       return false;
   }
+  call.columns = count_columns(call);
   return describe_results(results, call);
 }
 
-// Roughly what one problem takes.
+// Roughly what one problem takes, with all its columns.
 double microseconds(const Call& call) {
   const double n = call.n + call.equalities;
-  return 0.3 + 0.004 * (n + call.rows + call.fit_rows) * n * (1 + n / 30);
+  return 0.3 +
+         0.004 * (n + call.rows + call.fit_rows) * n * (static_cast<double>(call.columns) + n / 30);
 }
 
 // Hands out a batch in small ranges, so that the threads finish together.
@@ -205,7 +219,7 @@ ffi::Future run_on_threads(const Call& call, int64_t threads, ffi::ThreadPool po
   shared->call = call;
   if (call.job == Job::solve_by_levels) shared->levels.assign(call.levels, call.levels + call.rows);
   shared->call.levels = shared->levels.data();
-  shared->cursor.end = call.count;
+  shared->cursor.end = call.count / call.columns;
   shared->cursor.step = 1 + static_cast<int64_t>(microseconds_per_range / microseconds(call));
   ffi::CountDownPromise promise(threads);
   ffi::Future future(promise);
@@ -239,7 +253,8 @@ ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remai
       (call.job == Job::solve_by_levels && levels.size() != static_cast<size_t>(call.rows))) {
     return finished(ffi::Error::InvalidArgument("wolfe_jax's kernel got arrays that do not fit"));
   }
-  const auto count = static_cast<double>(call.count);
+  const int64_t problems = call.count / call.columns;
+  const auto count = static_cast<double>(problems);
   if (const double useful = std::min(count, count * microseconds(call) / microseconds_per_thread);
       useful >= 2) {
     const int64_t threads = std::min(static_cast<int64_t>(useful), pool.num_threads());
@@ -249,7 +264,7 @@ ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remai
       return finished(outcome(false));
     }
   }
-  Cursor cursor = {.end = call.count, .step = call.count};
+  Cursor cursor = {.end = problems, .step = problems};
   return finished(outcome(call.count == 0 || run(call, Cursor::advance, &cursor)));
 }
 

@@ -41,6 +41,26 @@ enum class Name : uint8_t {
   count
 };
 
+// The leaves of a `Solution`, as places among a call's results.
+struct Result {
+  enum : uint8_t {
+    x,
+    objective,
+    y,
+    z,
+    z_box,
+    status,
+    iterations,
+    primal_residual,
+    dual_residual,
+    basis,
+    ray,
+    farkas_y,
+    farkas_z,
+    farkas_z_box
+  };
+};
+
 constexpr int most_axes = 32, most_results = 15;
 
 struct Operand {
@@ -60,6 +80,9 @@ struct Call {
   const int32_t* levels;
   int axes;
   int64_t shape[most_axes], count;
+  // The leading axes along which only a linear solve's right-hand side varies have this many
+  // places. Ranges are of the other axes.
+  int64_t columns;
   Operand operands[static_cast<int>(Name::count)];
   std::byte* results[most_results];  // in the order of the leaves of the job's result in _jobs.py
 };

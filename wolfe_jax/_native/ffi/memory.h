@@ -10,7 +10,7 @@
 #include <mutex>
 #include <new>
 
-#include "pivot/crash.h"
+#include "pivot/setup.h"
 
 namespace wolfe {
 

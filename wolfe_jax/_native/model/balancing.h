@@ -95,9 +95,8 @@ inline double common_unit(const Program& program, Vector units, bool geometric, 
 
 // Factors for `in_units`, from the caller's units. The geometric start has one answer for all
 // units, but is misled by entries that are mere round-off. Ruiz's sweeps follow either way.
-inline Vector balanced_units(const Program& program, bool geometric, Workspace& ws) {
+inline Vector matrix_units(const Matrices& matrices, bool geometric, Workspace& ws) {
   constexpr int sweeps = 3;
-  const Matrices& matrices = program.matrices;
   const Vector units = ws.filled(matrices.constraints(), 1);
   const Scope scope(ws);
   if (geometric) copy(geometric_units(matrices, ws), units);
@@ -109,7 +108,12 @@ inline Vector balanced_units(const Program& program, bool geometric, Workspace& 
       units[j] /= power_of_two(max(columns[j], std::sqrt(abs(matrices.P[j][j])) * units[j]));
     }
   }
-  if (is_linear(matrices)) {
+  return units;
+}
+
+inline Vector balanced_units(const Program& program, bool geometric, Workspace& ws) {
+  const Vector units = matrix_units(program.matrices, geometric, ws);
+  if (is_linear(program.matrices)) {
     const double common = common_unit(program, units, geometric, ws);
     assign(units, [&](int c) { return units.pack(c) * common; });
   }

@@ -1,4 +1,4 @@
-// A problem and its answer, in the caller's units.
+// A problem as a cost and one list of constraints, in the caller's units.
 //
 // Constraint c bounds a value r[c] and has a multiplier w[c]. The variables come first, padded to
 // whole packs, then the rows of A and those of G. At an optimum the KKT conditions hold:
@@ -39,17 +39,6 @@ template <class Use> void for_each_difference(Basis a, Basis b, Use use) {
 inline State next_state(State state, int direction) {
   return state == temporarily_fixed ? inactive : static_cast<State>(state + direction);
 }
-
-enum class Status : int8_t {
-  unsolved = -1,
-  optimal,
-  infeasible,
-  unbounded,
-  nonconvex,
-  invalid_input,
-  max_iter,
-  inaccurate,
-};
 
 // One of the caller's matrices: `rows` rows of n entries, with no padding.
 struct Dense {
@@ -101,28 +90,12 @@ struct Options {
   bool known_convex = false;
 };
 
-struct Answer {
-  Status status = Status::unsolved;
-  int iterations = 0;
-  Basis basis;
-  Vector x, w;
-  double objective = 0;
-  double primal_residual = not_a_number;  // until a point has been recorded
-  double dual_residual = 0;
-  Vector certificate;  // Farkas multipliers if infeasible; if unbounded, it begins with the ray
-
-  Answer(int first_row, int constraints, Workspace& ws)
-      : basis(ws.span(constraints, inactive)),
-        x(ws.zeros(first_row)),
-        w(ws.zeros(constraints)),
-        certificate(ws.zeros(constraints)) {}
-
-  Answer(const Problem& problem, Workspace& ws)
-      : Answer(problem.first_row(), problem.constraints(), ws) {}
-
-  [[nodiscard]] bool has_point() const {
-    return status == Status::optimal || status >= Status::max_iter;
-  }
-};
+// Whether some constraint has crossed sides, or an infinite one that no value meets.
+inline bool has_impossible_sides(const Problem& problem) {
+  return any(problem.lower.size, [&](int c) {
+    const Pack lower = problem.lower.pack(c), upper = problem.upper.pack(c);
+    return (lower > upper) | (lower == infinity) | (upper == -infinity);
+  });
+}
 
 }  // namespace wolfe

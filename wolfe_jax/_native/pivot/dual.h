@@ -39,16 +39,30 @@ struct Margins {
 class DualMethod : public Values {
  public:
   int pivots = 0;
+  // Whether to leave dual infeasible constraints as they are until nothing is violated. From a
+  // start with all variables at bounds, that frees them one by one, as Lawson and Hanson's method
+  // does.
+  bool mends_last = false;
 
   DualMethod(const Program& program, Vector inverse_norms, Tableau& start, const Tolerances& tol,
              Workspace& ws)
       : Values(program, start, tol, ws), inverse_norms_(inverse_norms) {}
 
-  // The pivot loop.
   std::optional<DualRay> run(Margins margins, int most_pivots) {
     margins_ = margins;
     reach_ = largest(x_);
-    while (pivots < most_pivots && mend_dual_infeasibility()) ++pivots;
+    while (!mends_last && pivots < most_pivots && mend_dual_infeasibility()) ++pivots;
+    while (true) {
+      const std::optional<DualRay> ray = pivot_loop(most_pivots);
+      if (!mends_last || pivots >= most_pivots) return ray;
+      if (ray) restart();  // without the force of the constraint that could not enter
+      if (!mend_dual_infeasibility()) return ray ? pivot_loop(most_pivots) : ray;
+      reach_ = max(largest(x_), reach_);
+      ++pivots;
+    }
+  }
+
+  std::optional<DualRay> pivot_loop(int most_pivots) {
     while (pivots < most_pivots) {
       std::optional<Entering> entering = most_violated();
       if (!entering) break;
@@ -125,8 +139,9 @@ class DualMethod : public Values {
     const auto [rate, p] = best(tableau.size, [&](int i) {
       const Pack speed = -direction * column.entries.pack(i);
       const Pack end = speed > 0 ? high_.pack(i) : low_.pack(i);
-      return where(abs(speed) > margins_.pivot, abs(speed)) /
-             (abs(end - w_.pack(i)) + margins_.multiplier);
+      Mask may_block = abs(speed) > margins_.pivot;
+      if (mends_last) may_block &= dual_infeasibility(i) <= margins_.multiplier;
+      return where(may_block, abs(speed)) / (abs(end - w_.pack(i)) + margins_.multiplier);
     });
     if (p != none && rate * step.length > 1) {
       const double speed = -direction * column.entries[p];

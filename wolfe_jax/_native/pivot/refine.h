@@ -10,7 +10,6 @@ struct Response {
   Point point;
   Vector outputs;    // for each constraint
   double error = 0;  // of the tableau's own answer: the size of the first correction to it
-  double doubt = 0;  // the size of the last
 };
 
 // The value of every constraint, with the compliant rows giving way under their multipliers.
@@ -61,15 +60,15 @@ inline Response respond(const Program& program, Tableau& tableau, Vector q, Vect
   Response response = {.point = {.x = ws.zeros(q.size), .w = ws.copy_of(inputs)}, .outputs = {}};
   const Vector x = response.point.x, w = response.point.w;
   for (int c = 0; c < w.size; ++c) w[c] = is_active(tableau.basis[c]) ? 0 : w[c];
+  double size = 0;  // of the last correction
   for (int number = 0; number < most_corrections; ++number) {
     const Scope scope(ws);
     const Vector gradient = matrices.forces(w, ws);
-    combine(
-        gradient, [&](int j) { return gradient.pack(j) + q.pack(j); }, matrices.n, x.data,
-        [P = matrices.P](int j) { return P[j]; });
-    const double before = response.doubt;
-    const double size = response.doubt =
-        correct(program, tableau, response.point, gradient, inputs, ws);
+    const Vector Px = ws.vector(x.size);
+    combine_sparse(Px, matrices.P, x);
+    assign(gradient, [&](int j) { return gradient.pack(j) + q.pack(j) + Px.pack(j); });
+    const double before = size;
+    size = correct(program, tableau, response.point, gradient, inputs, ws);
     if (number == 1) response.error = size;
     if (number == 0) continue;
     // At a vertex x may not move at all, and then only the multipliers give a scale.

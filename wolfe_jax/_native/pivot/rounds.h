@@ -1,9 +1,9 @@
 // The rounds of an attempt: pivot, check the point, and refine it by the residuals of the check.
 #pragma once
 
-#include "model/answer.h"
 #include "pivot/dual.h"
 #include "verify/certificates.h"
+#include "verify/record.h"
 
 namespace wolfe {
 

@@ -1,9 +1,9 @@
 // The tableau that the dual method starts from: the crash's, or that of a basis that is given.
 #pragma once
 
-#include "pivot/crash.h"
 #include "pivot/dual.h"
 #include "pivot/rebuild.h"
+#include "pivot/setup.h"
 
 namespace wolfe {
 
@@ -28,6 +28,13 @@ inline Tableau tableau_of_crash(const Program& program, const Crash& crash, cons
   for (int j = 0; j < program.matrices.n && !crash.all_free; ++j) {
     if (crash.is_free[j] == 0) tableau.basis[j] = program.nearest_bound(j);
   }
+  return tableau;
+}
+
+inline Tableau all_active(const Program& program, const Matrix& store, Workspace& ws) {
+  Tableau tableau(program.matrices, program.compliance, program.matrices.P, store, ws);
+  tableau.compliant_slots = most_compliant_slots(program.matrices.n);
+  std::fill_n(tableau.basis.begin(), program.matrices.n, temporarily_fixed);
   return tableau;
 }
 
@@ -118,18 +125,27 @@ inline Tableau rebuilt(const Program& program, Basis wanted, Thresholds least, W
                                                           Setup& setup, const Matrix& store,
                                                           const Tolerances& tol, Workspace& ws) {
   const Matrices& matrices = program.matrices;
-  const auto from_cost = [&] {
-    Tableau tableau(matrices, program.compliance, matrices.P, store, ws);
-    tableau.compliant_slots = most_compliant_slots(matrices.n);
-    std::fill_n(tableau.basis.begin(), matrices.n, temporarily_fixed);
-    return tableau;
-  };
   Tableau tableau = has_few_free_variables(wanted, matrices.n)
-                        ? from_cost()
+                        ? all_active(program, store, ws)
                         : tableau_of_crash(program, setup.crash(tol, ws), store, ws);
   if (pivot_to(tableau, program, wanted, ws)) return tableau;
   return rebuilt_and_folded(program, wanted, store, most_compliant_slots(matrices.n),
                             {.coupling = tol.pivot, .curvature = least_curvature}, ws);
+}
+
+// Whether P has so low a rank that most variables must end at bounds, and little else holds them.
+inline bool is_wide(const Problem& problem, const Crash& crash) {
+  if (crash.all_free || problem.G.rows > 0) return false;
+  const double rank = dot(crash.is_free, crash.is_free);
+  return rank > 4 * problem.A.rows && 2 * rank <= problem.n;
+}
+
+// Every variable at a bound.
+[[gnu::noinline]] inline Tableau wide_start(const Program& program, const Matrix& store,
+                                            Workspace& ws) {
+  Tableau tableau = all_active(program, store, ws);
+  for (int j = 0; j < program.matrices.n; ++j) tableau.basis[j] = program.nearest_bound(j);
+  return tableau;
 }
 
 // What is possible of the caller's basis, or nothing if it knows no more than the crash.

@@ -113,7 +113,7 @@ class Tableau {
     return {constraint, position, out.first(size), is_free[position] > 0 ? -own : own};
   }
 
-  // The curvature at each position.
+  // The curvature of each constraint, or infinity if it has no position.
   [[nodiscard]] Vector curvatures(Workspace& ws) const {
     const Vector result = ws.copy_of(extra_.first(size));
     for (int p = 0; p < base_.rows; ++p) result[p] += kept_[p] * base_[p][p];
@@ -122,7 +122,11 @@ class Tableau {
       for (int j = 0; j < vectors_.rows; ++j) own += vectors_[j].pack(p) * scaled_vector(j, p);
       return is_free.pack(p) > 0 ? -own : own;
     });
-    return result;
+    const Vector by_constraint = ws.filled(basis.size, infinity);
+    for (int p = 0; p < size; ++p) {
+      if (member(p) != none) by_constraint[member(p)] = result[p];
+    }
+    return by_constraint;
   }
 
   [[nodiscard]] bool can_add(int constraint) const {

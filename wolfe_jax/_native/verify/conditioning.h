@@ -5,7 +5,6 @@
 #pragma once
 
 #include "model/scaling.h"
-#include "pivot/tableau.h"
 #include "verify/check.h"
 
 namespace wolfe {
@@ -89,23 +88,21 @@ inline bool is_near(const Program& program, Basis basis, const Report& report,
 }
 
 // The error that the gradient may have. Rows and P are scaled to entries of about 1.
-inline double gradient_error(const Program& program, const Tableau& tableau, const Report& report) {
+inline double gradient_error(const Program& program, Vector is_free, const Report& report) {
   const auto& [x, w] = report.point;
   const double terms = 2 * largest(x) + largest(w.from(x.size));
   return largest(x.size, [&](int j) {
-    const Pack own = tableau.is_free.pack(j) * abs(program.q.pack(j));
+    const Pack own = is_free.pack(j) * abs(program.q.pack(j));
     return epsilon * (own + terms) + abs(report.residuals.gradient.value.pack(j));
   });
 }
 
 // Whether that `error` could move x by no more than the share `accuracy`, either directly or by
-// changing the sign of a multiplier.
-[[gnu::noinline]] inline bool is_determined(const Program& program, const Tableau& tableau,
+// changing the sign of a multiplier. `curvatures` are the tableau's.
+[[gnu::noinline]] inline bool is_determined(const Program& program, Basis basis, Vector curvatures,
                                             const Report& report, double error, double accuracy,
-                                            const Tolerances& tol, Workspace& ws) {
-  const Scope scope(ws);
+                                            const Tolerances& tol) {
   const Matrices& matrices = program.matrices;
-  const Vector curvatures = tableau.curvatures(ws);
   const auto is_curved = [&](int j) { return matrices.P[j][j] > tol.noise; };
   // An x of zero is measured against the least that the cost asks for.
   double pull = infinity;
@@ -113,11 +110,10 @@ inline double gradient_error(const Program& program, const Tableau& tableau, con
     if (is_curved(j) && program.q[j] != 0) pull = min(abs(program.q[j]), pull);
   }
   const double allowed = accuracy * (largest(report.point.x) + (pull < infinity ? pull / 100 : 0));
-  for (int p = 0; p < tableau.size; ++p) {
-    const int c = tableau.member(p);
-    if (c == none) continue;
-    const State state = tableau.basis[c];
-    const double curvature = abs(curvatures[p]);
+  for (int c = 0; c < basis.size; ++c) {
+    const State state = basis[c];
+    const double curvature = abs(curvatures[c]);
+    if (c >= report.point.x.size && !is_active(state)) continue;
     if (!is_active(state)) {
       if (!(error * curvature <= allowed)) return false;
     } else if (state != temporarily_fixed || is_curved(c)) {

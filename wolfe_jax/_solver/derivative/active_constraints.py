@@ -2,7 +2,7 @@
 
 The solution moves within the critical cone: constraints with a multiplier stay as they are, and
 the other tight ones may only loosen. At a degenerate point, such as the tip of a friction pyramid,
-some of those cannot, and are implicit equalities of the cone. Holding them as well as the basis
+some of those cannot, and are implicit equalities of the cone. Fixing them as well as the basis
 gives the derivative wherever there is one.
 """
 
@@ -27,7 +27,7 @@ from ..model.problem import (
 )
 from ..model.program import Matrices, reciprocal
 from ..model.scaling import scaled_by_diagonal
-from ..model.tolerances import CLEARLY_INDEPENDENT, Tolerances, tolerances, widest_float
+from ..model.tolerances import CLEARLY_INDEPENDENT, REAL_SLACK, Tolerances, tolerances, widest_float
 from ..verify.convexity import is_definite
 
 
@@ -35,7 +35,7 @@ class Tight(NamedTuple):
     """Each vector has an entry for every constraint."""
 
     side: Array  # at which it is tight, or 0
-    facing: Array  # the way in which it may not move; 0 if it may not move at all
+    blocked: Array  # the way in which it may not move; 0 if it may not move at all
     in_basis: Array
     penalty: Array  # infinite if it is hard, and zero if it has only a quadratic one
 
@@ -44,25 +44,23 @@ def find(arrays: Arrays, job: FindActiveSet) -> Array:
     """The role of each constraint."""
     tol, problem = tolerances(arrays.q.dtype, job.tol), from_arrays(arrays)
     matrices = scaled_by_diagonal(problem, tol)
-    x = arrays.x * reciprocal(matrices.unit[: len(arrays.x)])
-    terms = matrices.magnitudes().values(jnp.abs(x) + tol.entry_floor * largest(x))
-    values, allowed = matrices.values(x) * matrices.unit, tol.check * terms * matrices.unit
+    values, allowed = _values_and_allowances(problem, matrices, arrays.x, tol)
     basis = arrays.warm_start.astype(jnp.int32)
     roles, tight = _classified(problem, basis, values, allowed, arrays.w, job.implicit_only)
     is_hard = tight.penalty == jnp.inf
     is_equality, is_crossed = problem.lower == problem.upper, problem.lower > problem.upper
 
-    def candidates(facing: Array) -> Array:
-        """The constraints that may be held, or none if the role of each is settled already."""
-        is_implicit = (tight.side != 0) & (facing == 0)
+    def candidates(blocked: Array) -> Array:
+        """The constraints that may be fixed, or none if the role of each is settled already."""
+        is_implicit = (tight.side != 0) & (blocked == 0)
         counts = is_implicit if job.implicit_only else is_implicit | tight.in_basis
         is_settled = is_equality if job.implicit_only else tight.in_basis & is_hard
         return counts & (counts & ~is_settled).any()
 
     def with_implicit_equalities() -> Array:
         start = in_precision(coordinates.of_variables(matrices, tol), widest_float())
-        counts = candidates(_facings(start, tight, tol))
-        # Of dependent constraints, the one that a change cannot overpower must be the one held.
+        counts = candidates(_blocked_ways(start, tight, tol))
+        # Of dependent constraints, the one that a change cannot overpower must be the one fixed.
         strength = jnp.clip(tight.penalty * matrices.unit, 1e-30, 1e30)
         first, second = (tight.in_basis, is_equality)[:: -1 if job.implicit_only else 1]
         urgency = strength * (1 + first / 32 + second / 64)
@@ -71,20 +69,45 @@ def find(arrays: Arrays, job: FindActiveSet) -> Array:
         if job.implicit_only:
             role = jnp.where(is_independent, ACTIVE, REDUNDANT)
             return jnp.where(counts & ~is_equality, tight.side * role, 0).astype(roles.dtype)
-        is_held = is_independent & (tight.penalty > 0)
-        role = tight.side * jnp.where(is_held, ACTIVE, jnp.where(is_independent, BEYOND, REDUNDANT))
-        role = jnp.where(is_crossed & ~is_held, BEYOND_BOTH, role)
+        is_fixed = is_independent & (tight.penalty > 0)
+        role = tight.side * jnp.where(
+            is_fixed, ACTIVE, jnp.where(is_independent, BEYOND, REDUNDANT)
+        )
+        role = jnp.where(is_crossed & ~is_fixed, BEYOND_BOTH, role)
         # The basis vouches for its hard constraints, and a crossed row is beyond a side anyway.
         keeps_role = jnp.where(tight.in_basis, is_hard, is_crossed)
         return jnp.where(is_independent | (counts & ~keeps_role), role, roles).astype(roles.dtype)
 
-    is_vertex = (tight.in_basis & is_hard).sum() >= len(x)
+    is_vertex = (tight.in_basis & is_hard).sum() >= len(arrays.x)
     is_spare = (tight.side != 0) & (~tight.in_basis | (tight.penalty == 0))
     needed = is_spare.any() & (job.implicit_only | ~is_vertex)
     # In a large batch some constraint is tight by chance. If independent, each can still loosen.
     is_regular = rarely(needed, lambda: _are_independent(matrices, tight.side != 0), needed)
-    needed &= ~is_regular | candidates(tight.facing).any()
+    needed &= ~is_regular | candidates(tight.blocked).any()
     return rarely(needed, with_implicit_equalities, roles).astype(jnp.int8)
+
+
+def _values_and_allowances(
+    problem: Problem, matrices: Matrices, x: Array, tol: Tolerances
+) -> tuple[Array, Array]:
+    """Each constraint's value, and how near to a side that must be for it to count as tight.
+
+    A variable that should be zero may be round-off of the largest. But a slack that is a fair share
+    of the constraint's own side, or if that is zero of the smallest, is real.
+    """
+    inverse, magnitudes = reciprocal(matrices.unit), matrices.magnitudes()
+    x, lower, upper = x * inverse[: len(x)], problem.lower * inverse, problem.upper * inverse
+    values, floor = matrices.values(x), tol.entry_floor * largest(x)
+    sides = jnp.abs(jnp.stack([lower, upper]))
+    smallest = jnp.where(sides > tol.eps * floor, sides, jnp.inf).min()
+    floor = jnp.clip(REAL_SLACK * smallest, tol.noise * floor, tol.check * floor)
+    blur = magnitudes.values(jnp.full_like(x, floor))
+    side = jnp.where(upper - values < values - lower, sides[1], sides[0])
+    is_inside = (lower < values) & (values < upper) & (side > 0)
+    blur = jnp.where(is_inside, jnp.minimum(blur, REAL_SLACK * side), blur)
+    return values * matrices.unit, (
+        tol.check * magnitudes.values(jnp.abs(x)) + blur
+    ) * matrices.unit
 
 
 def _are_independent(matrices: Matrices, among: Array) -> Array:
@@ -114,7 +137,7 @@ def _classified(
     all_hard = problem.penalty is None and problem.weight is None
     weight = of_rows(problem.weight, jnp.inf if all_hard else 0)
     penalty = jnp.where(weight == jnp.inf, jnp.inf, of_rows(problem.penalty, 0))
-    is_spring, is_equal, crossed = penalty == 0, lower == upper, lower > upper
+    is_quadratic, is_equal, crossed = penalty == 0, lower == upper, lower > upper
     code = jnp.where(basis == TEMPORARILY_FIXED, INACTIVE, basis)
 
     # Sides that coincide may be in the basis under either name. The multiplier says which binds.
@@ -122,26 +145,30 @@ def _classified(
     reached = jnp.where(values >= upper - allowed, 1, jnp.where(values <= lower + allowed, -1, 0))
     side = jnp.where(side == 0, reached.astype(side.dtype), side)
     is_met = jnp.abs(values - jnp.where(side > 0, upper, lower)) <= allowed
-    is_beyond = jnp.where(is_spring, (code != 0) | ~is_met | is_equal, jnp.abs(code) == ABOVE)
+    is_beyond = jnp.where(is_quadratic, (code != 0) | ~is_met | is_equal, jnp.abs(code) == ABOVE)
     in_basis = ~is_beyond & (code != 0)
     roles = side * jnp.where(is_beyond, BEYOND, in_basis.astype(side.dtype))
-    is_tight = (is_met | in_basis) & ~(is_spring & (is_equal | (weight == 0)))
-    is_pressed = is_equal | ((w != 0) & ~is_spring & (not implicit_only))
-    facing = jnp.where(~is_spring & (jnp.abs(w) >= penalty), -side, jnp.where(is_pressed, 0, side))
+    is_tight = (is_met | in_basis) & ~(is_quadratic & (is_equal | (weight == 0)))
+    has_multiplier = is_equal | ((w != 0) & ~is_quadratic & (not implicit_only))
+    blocked = jnp.where(
+        ~is_quadratic & (jnp.abs(w) >= penalty), -side, jnp.where(has_multiplier, 0, side)
+    )
 
     # The basis has the sides of a crossed row swapped. At one side it is still beyond the other.
-    at_kink = ~is_spring & is_active(code)
+    at_kink = ~is_quadratic & is_active(code)
     touched = sign(1 * (jnp.abs(values - upper) <= allowed) - (jnp.abs(values - lower) <= allowed))
     by_value = jnp.where(touched != 0, -touched, sign(values - jnp.clip(values, upper, lower)))
-    outside = jnp.where(is_spring, by_value, sign(code))
+    outside = jnp.where(is_quadratic, by_value, sign(code))
     side = jnp.where(crossed, jnp.where(at_kink, -outside, touched), side)
     of_crossed = jnp.where(at_kink, side, jnp.where(outside == 0, BEYOND_BOTH, BEYOND * outside))
-    facing = jnp.where(crossed, jnp.where(at_kink, 0, jnp.where(outside == 0, -side, side)), facing)
+    blocked = jnp.where(
+        crossed, jnp.where(at_kink, 0, jnp.where(outside == 0, -side, side)), blocked
+    )
     is_tight = (is_tight | crossed) & ((penalty == jnp.inf) | (not implicit_only))
     tight = Tight(
         side=jnp.where(is_tight, side, 0),
-        facing=jnp.where(is_tight, facing, 0),
-        in_basis=is_tight & jnp.where(crossed, at_kink, in_basis | (is_spring & is_beyond)),
+        blocked=jnp.where(is_tight, blocked, 0),
+        in_basis=is_tight & jnp.where(crossed, at_kink, in_basis | (is_quadratic & is_beyond)),
         penalty=penalty,
     )
     return jnp.where(crossed, of_crossed, roles) * (not implicit_only), tight
@@ -149,13 +176,13 @@ def _classified(
 
 class _Search(NamedTuple):
     coordinates: Coordinates
-    facing: Array
+    blocked: Array
     pivots: Array
     finished: Array
 
 
-def _facings(start: Coordinates, tight: Tight, tol: Tolerances) -> Array:
-    """`tight.facing`, with 0 for each constraint that cannot loosen.
+def _blocked_ways(start: Coordinates, tight: Tight, tol: Tolerances) -> Array:
+    """`tight.blocked`, with 0 for each constraint that cannot loosen.
 
     This is the dual simplex method with Bland's rule, in search of a direction that loosens each
     by at least one.
@@ -163,12 +190,12 @@ def _facings(start: Coordinates, tight: Tight, tol: Tolerances) -> Array:
     count = len(tight.side)
 
     def pivot(search: _Search) -> _Search:
-        table, facing = search.coordinates, search.facing
-        entries, of_owners = table.real_entries(tol), facing[table.owners]
-        loosening = entries * (of_owners[:, None] * facing).astype(entries.dtype)
+        table, blocked = search.coordinates, search.blocked
+        entries, of_owners = table.real_entries(tol), blocked[table.owners]
+        loosening = entries * (of_owners[:, None] * blocked).astype(entries.dtype)
         # A constraint first takes the place of any coordinate that nothing restricts.
-        is_unrestricted = ((entries != 0) & (of_owners == 0)[:, None]).any(0) & (facing != 0)
-        is_too_tight = (facing != 0) & (dot(jnp.ones_like(entries[:, 0]), loosening) < 0.999)
+        is_unrestricted = ((entries != 0) & (of_owners == 0)[:, None]).any(0) & (blocked != 0)
+        is_too_tight = (blocked != 0) & (dot(jnp.ones_like(entries[:, 0]), loosening) < 0.999)
         enters = is_unrestricted.any()
         found, constraint = best(jnp.where(enters, is_unrestricted, is_too_tight).astype(float))
         constraint = jnp.where(found > 0, constraint, NONE)
@@ -178,12 +205,12 @@ def _facings(start: Coordinates, tight: Tight, tol: Tolerances) -> Array:
         leaving = table.pivot_for(constraint, table.free & (of_owners == 0), tol)
         leaving = jnp.where(enters, leaving, jnp.where(helps > 0, helper, NONE))
         is_implicit = (leaving == NONE) & (own != 0)
-        facing = put(facing, jnp.where(leaving == NONE, constraint, NONE), 0)
+        blocked = put(blocked, jnp.where(leaving == NONE, constraint, NONE), 0)
         return _Search(
             coordinates=table.exchanged(leaving, constraint)._replace(
                 free=table.free & ~is_implicit
             ),
-            facing=jnp.where(table.is_owner(is_implicit), 0, facing),
+            blocked=jnp.where(table.is_owner(is_implicit), 0, blocked),
             pivots=search.pivots + 1,
             finished=found == 0,
         )
@@ -191,6 +218,6 @@ def _facings(start: Coordinates, tight: Tight, tol: Tolerances) -> Array:
     def unfinished(search: _Search) -> Array:
         return anywhere(~search.finished & (search.pivots < 100 + 20 * count))
 
-    table = coordinates.fixed_in_turn(start, (tight.side != 0) & (tight.facing == 0), tol)
-    first = _Search(table, tight.facing, pivots=jnp.int32(0), finished=jnp.bool(False))
-    return lax.while_loop(unfinished, pivot, first).facing
+    table = coordinates.fixed_in_turn(start, (tight.side != 0) & (tight.blocked == 0), tol)
+    first = _Search(table, tight.blocked, pivots=jnp.int32(0), finished=jnp.bool(False))
+    return lax.while_loop(unfinished, pivot, first).blocked
