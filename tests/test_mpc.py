@@ -68,9 +68,9 @@ def test_the_basis_marks_active_constraints_and_any_basis_is_safe(varying, rng):
         assert_allclose(solve_varying(p, basis).u, plan.u, atol=1e-9)
 
 
-@pytest.mark.parametrize("none", [np.inf, 1e20, -1e30])
+@pytest.mark.parametrize("none", [np.inf, 1e20, 1e30])
 def test_huge_limits_mean_none(varying, none):
-    absent = {name: np.full((STEPS, 2), none) for name in ("ub", "h_lower")}
+    absent = dict(ub=np.full((STEPS, 2), none), h_lower=np.full((STEPS, 2), -none))
     p = {name: X for name, X in varying.items() if name not in absent}
     assert_optimal(solve_varying(p | absent), p)
 
@@ -218,7 +218,7 @@ def test_a_failed_problem_does_not_poison_derivatives(soft, rng, bad):
 
 def barrier_outputs(p, x0, weight):
     """Newton's method on the uncondensed log-barrier problem, which starts at zero inputs."""
-    P, q, G, h, E, e = uncondensed(p, x0, STEPS)
+    P, q, G, h, E, e, _ = uncondensed(p, x0, STEPS)
     G, h = G[np.isfinite(h)], h[np.isfinite(h)]
     w = np.r_[np.linalg.solve(E[:, : len(e)], e), np.zeros(2 * STEPS)]
     Z = scipy.linalg.null_space(E)
@@ -308,8 +308,10 @@ def test_a_sharded_batch_is_accepted():
         (dict(horizon=3.0), TypeError, "horizon is 3.0"),
         (dict(horizon=3000), ValueError, "too large"),
         (dict(q=np.ones((4, 2)), r=np.ones((5, 1))), ValueError, "horizon is 3, q has 4, r has 5"),
-        (dict(A=np.ones((7, 3, 2, 2))), ValueError, r"A has shape \(7, 3, 2, 2\).*vmap"),
-        (dict(R=1.0), ValueError, r"R has shape \(\); expected \(inputs, inputs\) = \(1, 1\)"),
+        (dict(q=np.ones((3, 2)), x0=np.ones((3, 2))), ValueError, r"ambiguous.*q\[None\] for time"),
+        (dict(R=np.ones(1)), ValueError, r"R has shape \(1,\); expected \(..., 1, 1\)"),
+        (dict(R_rate=1.0), ValueError, "R_rate was given without u_prev"),
+        (dict(C_final=np.eye(2)), ValueError, "C_final was given without h_final"),
         (dict(B=np.ones(2)), ValueError, r"B has shape \(2,\)"),
         (dict(Q=None), ValueError, "Q is None"),
         (dict(x0=np.ones(3)), ValueError, r"x0 has shape \(3,\); expected \(..., 2\)"),

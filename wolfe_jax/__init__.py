@@ -2,11 +2,11 @@
 
 from . import io, reference
 from ._api import cold_basis, solve, solve_least_squares, solve_path
-from ._forms.mpc import Plan, solve_mpc
+from ._mpc.plan import solve_mpc
 from ._problem import Problem, from_general_form, to_canonical
-from ._solution import Path, Solution, Status
+from ._solution import Path, Plan, Solution, Status
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Path",

@@ -13,7 +13,7 @@ from ._jobs import Job
 
 
 def run(job: Job, arrays: Arrays, smoothing: float = 0.0) -> Any:
-    layout = sharding.of_batch(arrays)
+    layout = sharding.of_batch(arrays.present())
     if layout is not None:
         return _traced(job, arrays, smoothing, layout)
     needs_moving = job.implementation == "native" and placement.default_platform() != "cpu"
@@ -37,7 +37,7 @@ def _plain(job: Job, arrays: Arrays) -> Any:
 
 @functools.partial(jax.jit, static_argnums=(0, 2, 3))
 def _traced(job: Job, arrays: Arrays, smoothing: float, layout: sharding.Layout | None) -> Any:
-    def on_one_device(arrays: Arrays) -> Any:
-        return implicit.run(job, smoothing, primitive.vary_together(arrays))
+    def on_one_device(own: dict[str, Any]) -> Any:
+        return implicit.run(job, smoothing, primitive.vary_together(Arrays(**own)))
 
-    return sharding.on_each_device(on_one_device, arrays, layout)
+    return sharding.on_each_device(on_one_device, arrays.present(), layout)

@@ -1,4 +1,4 @@
-"""What `solve` and `solve_path` return."""
+"""What `solve`, `solve_path` and `solve_mpc` return."""
 
 import dataclasses
 import enum
@@ -213,6 +213,53 @@ def _interpolate(t: Array, breakpoints: Array, x: Array) -> Array:
     share = (t - breakpoints[right - 1]) / jnp.where(length > 0, length, 1)
     inside = (t >= breakpoints[0]) & (t <= breakpoints[-1])
     return jnp.where(inside, (1 - share) * x[right - 1] + share * x[right], jnp.nan)
+
+
+@exportable
+@dataclasses.dataclass(frozen=True, repr=False)
+class Plan:
+    """The trajectories that `solve_mpc` found. Every field has the batch's leading axes.
+
+    The trajectories and multipliers are NaN if there is no minimiser. If the solver gave up, `x`
+    and `u` are its best attempt, which is finite and within `lb` and `ub`. Multipliers are positive
+    at an upper side and negative at a lower one.
+
+    Attributes:
+        x: `(..., horizon + 1, states)`, starting with `x0`.
+        u: `(..., horizon, inputs)`, exactly within `lb` and `ub`.
+        objective: The cost, with the references' constant and the penalties of violated soft rows.
+        status: A `Status` code.
+        iterations: Pivots taken after the starting basis was set up.
+        basis: `(..., horizon, inputs + rows)`, for `warm_start`. Each step has a code for each
+            entry of `z_box`, then of `z`: 0 if inactive, 1 or -1 if active at the upper or lower
+            side, and 2 or -2 if beyond it at a linear penalty. Shift it along its time axis as you
+            shift `u`. The terminal rows are not in it.
+        z_box: `(..., horizon, inputs)`, the multipliers of `lb` and `ub`.
+        z: `(..., horizon, rows)`, those of the rows of `C` and `D`. With a rate bound, each step of
+            `z` and of `basis` ends with a further entry for each input.
+        z_final: `(..., terminal rows)`, those of `C_final`.
+        costate: `(..., horizon, states)`, the derivative of `objective` by `c`.
+    """
+
+    x: Array
+    u: Array
+    objective: Array
+    status: Array
+    iterations: Array
+    basis: Array
+    z_box: Array
+    z: Array
+    z_final: Array
+    costate: Array
+
+    @property
+    def ok(self) -> Array:
+        """Where the status is `OPTIMAL`."""
+        return self.status == int(Status.OPTIMAL)
+
+    def __repr__(self) -> str:
+        fields = {name: getattr(self, name) for name in ("x", "u", "objective", "iterations")}
+        return describe("Plan", self.status, fields)
 
 
 def describe(kind: str, status: Any, fields: dict[str, Any]) -> str:

@@ -93,8 +93,9 @@ def _vmap(
         for X, depth in zip(moved, depths, strict=True)
     ]
     # The new axis may be sharded, which could not be seen from inside the `vmap`.
-    arrays = _named(names, aligned)
-    result = sharding.on_each_device(functools.partial(run, job), arrays, sharding.of_batch(arrays))
+    arrays = _named(names, aligned).present()
+    layout = sharding.of_batch(arrays)
+    result = sharding.on_each_device(lambda own: run(job, Arrays(**own)), arrays, layout)
     results = jax.tree.leaves(result)
     return results, [0] * len(results)
 

@@ -61,17 +61,16 @@ def tightened(
         # The level's solve may miss a small multiplier. But if no violation may grow, then each
         # constraint with a multiplier is an implicit equality, and the search for those has no
         # scale.
-        over = is_own & binds & (value - sides.upper > least_violation)
-        under = is_own & binds & (sides.lower - value > least_violation)
+        may_be_violated = is_own & binds & (sides.lower <= sides.upper)
+        over = may_be_violated & (value - sides.upper > least_violation)
+        under = may_be_violated & (sides.lower - value > least_violation)
         achieved = Sides(
-            jnp.where(under & ~over, value, jnp.where(over & ~under, -jnp.inf, own_sides.lower)),
-            jnp.where(over & ~under, value, jnp.where(under & ~over, jnp.inf, own_sides.upper)),
+            jnp.where(under, value, jnp.where(over, -jnp.inf, own_sides.lower)),
+            jnp.where(over, value, jnp.where(under, jnp.inf, own_sides.upper)),
         )
         signs = at._replace(w=basis.astype(value.dtype))
         roles = kkt.find_roles(job, with_sides(problem, achieved), signs, basis)
-        roles = jnp.where(
-            over != under, jnp.where(over, BEYOND, -BEYOND).astype(roles.dtype), roles
-        )
+        roles = jnp.where(over | under, jnp.where(over, BEYOND, -BEYOND).astype(roles.dtype), roles)
         w = jnp.zeros_like(at.w)
         if moving.A is not None or moving.G is not None:  # only then do the multipliers count
             soft = kkt.soft_rows(problem, roles)

@@ -76,8 +76,8 @@ inline Convexity convexity_of(const Matrices& matrices, const Tolerances& tol, W
 }
 
 // A row that is round-off beside the largest may curve downwards, but only so little that over its
-// variable's range that is lost in the variable's own cost. With none it must be lost beside the
-// least real curvature, and beside 1.
+// variable's range that is lost in the variable's own cost. If that is round-off too, it must be
+// lost beside the least real curvature, and beside 1.
 inline bool is_convex(const Program& program, Convexity convexity, const Tolerances& tol,
                       Workspace& ws) {
   if (convexity != Convexity::but_for_negligible_rows) return convexity == Convexity::convex;
@@ -85,6 +85,8 @@ inline bool is_convex(const Program& program, Convexity convexity, const Toleran
   const Matrices& matrices = program.matrices;
   const Vector unit = matrices.unit, sizes = sizes_of_rows(matrices, ws);
   const double noise = tol.noise * largest(sizes);
+  const double steepest =
+      largest(program.q.size, [&](int j) { return abs(program.q.pack(j)) / unit.pack(j); });
   double least = 1;
   for (int i = 0; i < matrices.n; ++i) least = sizes[i] > noise ? min(sizes[i], least) : least;
   for (int i = 0; i < matrices.n; ++i) {
@@ -93,7 +95,7 @@ inline bool is_convex(const Program& program, Convexity convexity, const Toleran
         sum(row.size, [&](int j) { return abs(row.pack(j)) * reciprocal(unit.pack(j)); });
     const double concavity = (row_sum - 2 * max(row[i], 0.0) / unit[i]) / unit[i];  // Gershgorin
     const double range = (program.upper[i] - program.lower[i]) * unit[i];
-    const double cost = program.q[i] != 0 ? abs(program.q[i]) / unit[i] : least;
+    const double own = abs(program.q[i]) / unit[i], cost = own > tol.noise * steepest ? own : least;
     if (sizes[i] <= noise && concavity * (range < infinity ? range : 1) > tol.check * cost)
       return false;
   }

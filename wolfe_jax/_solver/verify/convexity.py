@@ -19,10 +19,11 @@ class Concavity(NamedTuple):
     least_curvature: Array  # the size of the smallest row that is not negligible, or 1 if less
 
     def matters(self, problem: Problem, tol: Tolerances) -> Array:
-        """Over its range, it must be lost in a variable's own cost, or with none, beside the least
-        real curvature."""
+        """Over its range, it must be lost in a variable's own cost, or if that is round-off too,
+        beside the least real curvature."""
         span = (problem.upper - problem.lower)[: len(problem.q)]
-        cost = jnp.where(problem.q != 0, jnp.abs(problem.q), self.least_curvature)
+        cost = jnp.abs(problem.q)
+        cost = jnp.where(cost > tol.noise * largest(cost), cost, self.least_curvature)
         change = self.along * jnp.where(span < jnp.inf, span, 1)
         return ((change > tol.check * cost) | (self.along == jnp.inf)).any()
 

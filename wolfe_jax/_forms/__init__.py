@@ -1,1 +1,0 @@
-"""Problems that are built on the solver."""

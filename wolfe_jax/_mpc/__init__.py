@@ -1,0 +1,1 @@
+"""Linear model predictive control, as a form on `solve`."""
