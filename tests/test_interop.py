@@ -75,6 +75,26 @@ def test_cvxpy_options_and_the_cache_of_parameters():
             problem.solve(solver=solver)
 
 
+def test_cvxpy_warm_starts_from_the_last_optimal_basis(rng):
+    x, target = cp.Variable(4), cp.Parameter(4, value=np.full(4, 5.0))
+    rows = [rng.uniform(0, 1, (6, 4)) @ x <= 1]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), rows)
+
+    def pivots(**options):
+        problem.solve(solver=WolfeSolver(), **options)
+        return problem.solver_stats.num_iters
+
+    cold = pivots()
+    target.value = target.value + 1e-3
+    assert (pivots(), pivots(warm_start=False)) == (0, cold) != (0, 0)
+
+
+def test_cvxpy_finds_an_impossible_side_infeasible():
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(-x[0]), [x >= 0, x[1] <= -np.inf])
+    assert problem.solve(solver=WolfeSolver()) == np.inf
+
+
 def test_the_reference_matches_cvxpy_on_fits_soft_rows_and_priorities(rng):
     R, s, G, h = (rng.standard_normal(shape) for shape in ((3, 4), 3, (9, 4), 9))
     lower, x = h - rng.choice([0, 1, -0.5], 9), cp.Variable(4, bounds=[-1, 1])

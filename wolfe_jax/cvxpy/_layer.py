@@ -1,0 +1,169 @@
+"""A CVXPY problem with parameters, as a JAX function."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._api import solve, solve_least_squares
+from .._arguments import _as_array
+from .._solution import Status, describe, exportable
+from ._affine import cast
+from ._assembly import Constraints, Cost
+from ._internals import read
+from ._presolve import presolve
+
+_OPTIONS = ("method", "smoothing", "max_iter", "tol", "implementation")
+_OF_CVXPYLAYERS = ("solver", "solver_args", "verbose", "canon_backend")
+
+
+@exportable
+@dataclasses.dataclass(frozen=True, repr=False)
+class LayerSolution:
+    """How the problems of a layer ended. Every field has the batch's leading axes.
+
+    Attributes:
+        objective: In the problem's own sense, and with its constant. It is differentiable.
+        status: A `Status` code.
+        iterations: The number of pivots after the starting basis was set up.
+        basis: For the `warm_start` of the same layer.
+    """
+
+    objective: Array
+    status: Array
+    iterations: Array
+    basis: Array
+
+    @property
+    def ok(self) -> Array:
+        """Where the status is `OPTIMAL`."""
+        return self.status == int(Status.OPTIMAL)
+
+    def __repr__(self) -> str:
+        fields = {"objective": self.objective, "iterations": self.iterations}
+        return describe("LayerSolution", self.status, fields)
+
+
+class CvxpyLayer:
+    """A linear or quadratic CVXPY problem as a function from parameters to variables.
+
+    It works under `jit`, `vmap`, `scan` and differentiation in both modes.
+
+    Args:
+        problem: A problem that follows the DPP rules.
+        parameters: All of its parameters, in the order in which their values will be passed.
+        variables: The variables to return. They may include `constraint.dual_variables[0]`.
+        **options: `method`, `smoothing`, `max_iter`, `tol` and `implementation`, as in `solve`.
+            cvxpylayers' `solver`, `solver_args`, `verbose` and `canon_backend` have no effect.
+
+    Raises:
+        ValueError: For a problem that is not DPP, has cones, integers or complex numbers, or is
+            too large; for lists that do not fit the problem; or for a bad option.
+    """
+
+    def __init__(
+        self, problem: Any, parameters: Sequence[Any], variables: Sequence[Any], **options: Any
+    ) -> None:
+        if options.pop("gp", False):
+            raise ValueError("gp is True; expected a linear or quadratic program")
+        if unknown := sorted(options.keys() - {*_OPTIONS, *_OF_CVXPYLAYERS}):
+            raise TypeError(f"unknown options {unknown}; expected any of {list(_OPTIONS)}")
+        self._options = {name: options[name] for name in _OPTIONS if name in options}
+        program, self._sense = read(problem, parameters, variables)
+        program, sizes = presolve(program), [parameter.size for parameter in parameters]
+        self._constraints, self._cost = Constraints(program, sizes), Cost(program, sizes)
+        self._parameters = [(parameter.name(), parameter.shape) for parameter in parameters]
+        self._signs = program.signs[np.cumsum([1, *sizes])[:-1]]
+        self._shapes = [variable.shape for variable in variables]
+        # The solver checks its options when it is traced.
+        examples = (jax.ShapeDtypeStruct(shape, np.float32) for _, shape in self._parameters)
+        jax.eval_shape(self._solve, list(examples), None)
+
+    def __call__(self, *values: Any, solver_args: Any = None) -> tuple[Array, ...]:
+        """The variables, each with the batch's axes, and NaN for a problem that is not optimal.
+
+        Args:
+            *values: One for each parameter. Leading axes broadcast into a batch, and a value
+                without them is shared.
+            solver_args: It has no effect.
+        """
+        return self.solve(*values)[0]
+
+    def solve(
+        self, *values: Any, warm_start: Any = None
+    ) -> tuple[tuple[Array, ...], LayerSolution]:
+        """The variables as from a call, and how each problem ended.
+
+        Args:
+            warm_start: The `basis` of an earlier solution. Any basis is safe.
+        """
+        if hasattr(warm_start, "basis"):
+            raise TypeError("warm_start is a solution; expected its `basis`")
+        return self._compiled(self._checked(values), warm_start)
+
+    @functools.cached_property
+    def _compiled(self) -> Any:
+        return jax.jit(self._solve)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_compiled"}
+
+    def _checked(self, values: Sequence[Any]) -> list[Any]:
+        """The values in one precision, which is chosen as by `solve`."""
+        if len(values) != len(self._parameters):
+            names = ", ".join(name for name, _ in self._parameters)
+            raise ValueError(f"{len(values)} values were given; expected one for each of ({names})")
+        arrays, floats, batches = [], set(), {}
+        for value, (name, shape) in zip(values, self._parameters, strict=True):
+            X = _as_array(name, value)
+            batch = X.shape[: max(X.ndim - len(shape), 0)]
+            if X.shape != batch + shape:
+                expected = ", ".join(map(str, ["...", *shape]))
+                raise ValueError(f"{name} has shape {X.shape}; expected ({expected})")
+            is_typed = hasattr(value, "dtype") and not getattr(value, "weak_type", False)
+            floats |= {X.dtype} if is_typed and X.dtype.kind == "f" else set()
+            arrays.append(X)
+            batches[name] = batch
+        try:
+            lax.broadcast_shapes((), *batches.values())
+        except ValueError:
+            listed = ", ".join(f"{name} has {batch}" for name, batch in batches.items() if batch)
+            raise ValueError(f"the leading (batch) axes do not broadcast: {listed}") from None
+        dtype = np.float32 if floats == {np.dtype(np.float32)} else jnp.result_type(float)
+        return [cast(X, dtype) for X in arrays]
+
+    @jax.numpy_rank_promotion("allow")
+    def _solve(self, values: list[Array], basis: Any) -> tuple[tuple[Array, ...], LayerSolution]:
+        dtype = values[0].dtype if values else jnp.result_type(float)
+        values = [
+            X.reshape(*X.shape[: X.ndim - len(shape)], np.prod(shape, dtype=int))
+            for X, (_, shape) in zip(values, self._parameters, strict=True)
+        ]
+        arrays, constant, is_valid = self._cost.arrays(values, dtype)
+        arrays |= {name: cast(X, dtype) for name, X in self._constraints.arrays(values).items()}
+        # A declared sign may be what made the problem convex.
+        for X, sign in zip(values, self._signs.tolist(), strict=True):
+            is_valid &= (sign * X >= 0).all(-1) if sign else True
+
+        vector = "s" if "R" in arrays else "q"
+        batch = lax.broadcast_shapes((), *(X.shape[:-1] for X in values))
+        whole = jnp.broadcast_to(arrays[vector], (*batch, arrays[vector].shape[-1]))
+        arrays[vector] = jnp.where(jnp.asarray(is_valid)[..., None], whole, jnp.nan)
+        function = solve_least_squares if "R" in arrays else functools.partial(solve, P=None)
+        found = function(**arrays, warm_start=basis, **self._options)
+
+        results = jnp.where(found.ok[..., None], self._constraints.results(found), jnp.nan)
+        ends = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])
+        parts = zip(jnp.split(results, ends[:-1], -1), self._shapes, strict=True)
+        constant = jnp.where(found.ok, constant, lax.stop_gradient(constant))
+        return tuple(X.reshape(found.ok.shape + shape) for X, shape in parts), LayerSolution(
+            objective=self._sense * (found.objective + constant),
+            status=found.status,
+            iterations=found.iterations,
+            basis=found.basis,
+        )
