@@ -18,25 +18,25 @@ OF_JAXS_INTERFACE := $(call tests,derivatives batching plain_calls)
 export WOLFE_JAX_REQUIRE_KERNEL := 1
 
 .PHONY: demo kernel wheel test test-lockstep test-widths test-sanitized test-oldest test-newest \
-	test-install cross gpu-check gpu-test lint docs bench
+	test-install cross gpu-check gpu-rehearsal gpu-test lint docs bench
 
 demo: $(KERNEL)
 	$(BIN)/python examples/demo.py
 
 kernel: $(KERNEL)
 
-# From an sdist, so that no file of this checkout's own gets in.
+# From an sdist, so that no file of this checkout's own gets in. On Linux it is a manylinux wheel.
 wheel: $(VENV)/with-build
 	rm -rf dist
-	$(BIN)/python -m build
+	WOLFE_JAX_MANYLINUX=1 $(BIN)/python -m build
 
-test: $(VENV)/with-test $(KERNEL)
+test: $(VENV)/with-test $(VENV)/torch $(KERNEL)
 	$(BIN)/python $(PYTEST)
 
 # The same tests of the JAX solver, run as a GPU runs it.
 test-lockstep: $(VENV)/with-test $(KERNEL)
 	WOLFE_JAX_SCHEDULE=lockstep $(BIN)/python $(PYTEST) $(OF_ANSWERS) $(OF_DERIVATIVES) \
-		tests/test_plain_calls.py -k "not two_phase"
+		$(call tests,mpc mpc_terms layer plain_calls batching) -k "not two_phase"
 
 # `make test` runs the widest build that this processor has. These are the others, and the width of
 # AVX-512 in ordinary instructions, which runs anywhere.
@@ -59,7 +59,7 @@ test-sanitized: $(VENV)/with-test
 		$(BIN)/python $(PYTEST) --capture=sys $(OF_KERNEL) tests/test_degenerate_derivatives.py
 
 test-oldest: $(VENV)/oldest/ready $(KERNEL)
-	$(VENV)/oldest/bin/python $(PYTEST) $(OF_JAXS_INTERFACE) $(call tests,interop files)
+	$(VENV)/oldest/bin/python $(PYTEST) $(OF_JAXS_INTERFACE) $(call tests,interop files layer)
 
 # With XLA's optimiser on, as users have it.
 test-newest: $(VENV)/newest/ready $(KERNEL)
@@ -92,12 +92,17 @@ gpu-check: $(VENV)/gpu/ready $(VENV)/gpu-newest/ready
 	$(VENV)/gpu/bin/python -m benchmarks.gpu.budgets
 	$(VENV)/gpu-newest/bin/python -m benchmarks.gpu.budgets --only solve
 
+# What `python -m benchmarks.gpu` does on a GPU, at small sizes, with nothing built or installed.
+gpu-rehearsal: $(VENV)/bare/ready
+	rm -rf build/bare && mkdir -p build/bare
+	git ls-files -z wolfe_jax benchmarks testbed | xargs -0 cp --parents -t build/bare
+	cd build/bare && $(abspath $(VENV))/bare/bin/python -m benchmarks.gpu --rehearse
+
 gpu-test:
 	@nvidia-smi -L || { echo "make gpu-test needs an NVIDIA GPU and its driver" >&2; exit 1; }
-	$(MAKE) $(VENV)/with-test $(VENV)/with-bench $(VENV)/with-cuda $(KERNEL)
+	$(MAKE) $(VENV)/with-test $(VENV)/with-cuda $(KERNEL)
 	$(BIN)/python $(PYTEST) --gpu $(OF_ANSWERS) $(OF_DERIVATIVES) \
-		$(call tests,two_phase smoothing mpc)
-	$(BIN)/python -m benchmarks.gpu
+		$(call tests,two_phase smoothing mpc mpc_terms)
 
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .
@@ -111,8 +116,7 @@ lint: $(VENV)/with-lint
 docs: $(VENV)/with-docs
 	$(BIN)/python docs/site/build.py
 
-# With an NVIDIA driver, JAX's CUDA libraries are installed too.
-bench: $(VENV)/with-bench $(KERNEL) $(if $(shell nvidia-smi -L 2>/dev/null),$(VENV)/with-cuda)
+bench: $(VENV)/with-bench $(KERNEL)
 	$(BIN)/python -m benchmarks.speed
 
 $(KERNEL): $(CPP) build_kernel.py $(VENV)/base
@@ -127,6 +131,16 @@ $(VENV)/base: pyproject.toml
 # By name, pip finds the project installed and adds the extra without building it again.
 $(VENV)/with-%: $(VENV)/base
 	$(BIN)/pip install --quiet "wolfe-jax[$*]"
+	touch $@
+
+# A release that is known to work. A range could take a CUDA build of several GB.
+$(VENV)/torch: $(VENV)/base
+	$(BIN)/pip install --quiet torch==2.13.0
+	touch $@
+
+$(VENV)/bare/ready:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet jax scipy
 	touch $@
 
 # The oldest versions, the newest and the CUDA plugins each get an environment of their own. All of

@@ -25,6 +25,7 @@ OBJECTS = ROOT / "build" / "objects"
 # An editable install leaves the oldest jaxlib's headers here, so that rebuilds suit every JAX too.
 KEPT_HEADERS = ROOT / "build" / "include"
 OLDEST_MACOS = "11.0"
+OLDEST_GLIBC = "2.27"  # as in jaxlib's wheels
 
 INSTRUCTION_SETS = {
     "portable": [],
@@ -101,7 +102,7 @@ def zig(target: str | None = None) -> Toolchain:
         raise BuildError("found no C++20 compiler; install GCC, Clang or the ziglang package")
     machine, system = target.split("-") if target else host()
     # Without a target, zig would compile for this very processor.
-    version = {"linux": "linux-gnu.2.27", "macos": f"macos.{OLDEST_MACOS}"}
+    version = {"linux": f"linux-gnu.{OLDEST_GLIBC}", "macos": f"macos.{OLDEST_MACOS}"}
     triple = f"{machine}-{version.get(system, 'windows-gnu')}"
     command = [sys.executable, "-m", "ziglang", "c++", "-target", triple, "-s"]
     return Toolchain(command, machine, system)

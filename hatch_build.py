@@ -1,7 +1,8 @@
 """The build hook that puts the native kernel into a wheel or an editable install.
 
 If the kernel does not compile, the package is built without it and keeps the compiler's messages,
-unless `WOLFE_JAX_REQUIRE_KERNEL` is set.
+unless `WOLFE_JAX_REQUIRE_KERNEL` is set. With `WOLFE_JAX_MANYLINUX` set, a wheel that is built on
+Linux runs wherever jaxlib's does: zig compiles it for that glibc, and links the C++ library in.
 """
 
 import os
@@ -19,10 +20,12 @@ sys.path.insert(0, str(Path(__file__).parent))
 
 import build_kernel  # noqa: E402
 
+_MANYLINUX = sys.platform == "linux" and bool(os.environ.get("WOLFE_JAX_MANYLINUX"))
+
 
 class KernelHook(BuildHookInterface):
     def dependencies(self) -> list[str]:
-        return [] if build_kernel.installed_compiler() else self.config["compiler"]
+        return [] if _installed_compiler() else self.config["compiler"]
 
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         self.scratch = tempfile.TemporaryDirectory()
@@ -34,7 +37,7 @@ class KernelHook(BuildHookInterface):
             if editable:
                 ffi = Path("xla", "ffi", "api")
                 shutil.copytree(headers / ffi, build_kernel.KEPT_HEADERS / ffi, dirs_exist_ok=True)
-            toolchain = build_kernel.installed_compiler() or build_kernel.zig()
+            toolchain = _installed_compiler() or build_kernel.zig()
             compiled = build_kernel.compile_objects(toolchain, headers, objects)
             build_kernel.link(toolchain, compiled, into)
         except (build_kernel.BuildError, OSError) as error:
@@ -54,8 +57,14 @@ class KernelHook(BuildHookInterface):
         self.scratch.cleanup()
 
 
+def _installed_compiler() -> build_kernel.Toolchain | None:
+    return None if _MANYLINUX else build_kernel.installed_compiler()
+
+
 def _platform_tag() -> str:
     name = sysconfig.get_platform()
     if sys.platform == "darwin":  # where Python may be a universal binary, and the kernel is not
         name = f"macosx-{build_kernel.OLDEST_MACOS}-{platform.machine()}"
+    elif _MANYLINUX:
+        name = f"manylinux-{build_kernel.OLDEST_GLIBC}-{platform.machine()}"
     return name.replace("-", "_").replace(".", "_")

@@ -9,6 +9,8 @@ nav:
   - Learn:
       - tutorial.md
       - guide.md
+      - control.md
+      - layers.md
       - gallery.md
       - migrating.md
   - Look up:

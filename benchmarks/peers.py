@@ -1,9 +1,10 @@
-"""Other solvers on our batches, at their default settings. Converting the arrays is not timed."""
+"""Other solvers on our batches, at their default settings. Converting the arrays is not timed.
 
-import daqp
+Each solver is imported where it is used, so that a benchmark needs only those that it runs.
+"""
+
 import jax
 import numpy as np
-import qpax
 
 from .workloads import RANK
 
@@ -34,6 +35,8 @@ def daqp_runner(problems):
 
     If the batch shares its matrices, DAQP sets up once, as we do.
     """
+    import daqp
+
     p = spelled_out(problems)
     count, n = p["q"].shape
     bounds = n if np.isfinite([p["lb"], p["ub"]]).any() else 0
@@ -58,6 +61,8 @@ def daqp_runner(problems):
 
 def daqp_hierarchy_runner(p, priority):
     """The same for `problems.ranked`. DAQP's first level, which is hard, has the bounds."""
+    import daqp
+
     n, P = p["q"].shape[1], p["P"]
     ends = (n + np.cumsum(np.bincount(priority))).astype(np.intc)
     kinds = np.zeros(ends[-1], np.intc)
@@ -82,11 +87,16 @@ def qpax_arrays(problems):
 
 
 def qpax_runner(problems):
+    import qpax
+
     arrays, solve = qpax_arrays(problems), jax.jit(jax.vmap(qpax.solve_qp))
     return lambda: solve(*arrays)
 
 
-# The next two import their solvers late, so that `gpu` runs without them.
+def qpax_minimisers(arrays):
+    import qpax
+
+    return jax.vmap(qpax.solve_qp_primal)(*arrays)
 
 
 def elastiqp_solve(P, q, A, b, G, h):
@@ -137,6 +147,6 @@ def moreau_runner(problems, gradient=False):
 
 MINIMISERS = {
     "ElastiQP": lambda arrays: jax.vmap(elastiqp_solve)(*arrays).x,
-    "qpax": lambda arrays: jax.vmap(qpax.solve_qp_primal)(*arrays),
+    "qpax": qpax_minimisers,
 }
 """Differentiable functions from `qpax_arrays` to `x`."""

@@ -1,7 +1,4 @@
-"""Time both implementations beside other solvers on the nine workloads, checking every answer.
-
-On a machine with a GPU, `gpu` is run instead.
-"""
+"""Time both implementations beside other solvers on the nine workloads, checking every answer."""
 
 import argparse
 import time
@@ -10,7 +7,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from . import peers, timing
-from .gpu import __main__ as gpu
 from .workloads import WORKLOADS, make
 
 SOLVERS = "native", "jax", "DAQP", "DAQP's C clock", "Moreau", "ElastiQP", "qpax"
@@ -85,8 +81,6 @@ def main():
     args = parser.parse_args()
     if unknown := set(args.names) - set(WORKLOADS):
         parser.error(f"{', '.join(unknown)}: the workloads are {', '.join(WORKLOADS)}")
-    if gpu.is_present():
-        return gpu.run(args.names, args.seed)
     timing.set_up()
     errors = {}
 

@@ -18,9 +18,10 @@ QPAX_PAUSE = 0.5
 
 
 def set_up(cores=1):
-    """Use float64 and, where the system allows it, only this many cores. None is all."""
+    """Use the CPU, float64 and, where the system allows it, only this many cores. None is all."""
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", True)
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}\n")
 
@@ -64,15 +65,19 @@ def check(problems, solution, tol=1e-8, may_give_up=False, any_outcome=False):
         raise SystemExit(f"wrong or missing answers: {solution}")
 
 
-def table(header, rows, means=()):
-    """Print rows as they come, then the geometric means of the columns `means`."""
+def show(row):
+    cells = (cell if isinstance(cell, str) else f"{float(f'{cell:.3g}'):,g}" for cell in row)
+    print("| " + " | ".join(cells) + " |", flush=True)
 
-    def show(row):
-        cells = (cell if isinstance(cell, str) else f"{float(f'{cell:.3g}'):,g}" for cell in row)
-        print("| " + " | ".join(cells) + " |", flush=True)
 
+def show_header(header):
     show(header)
     print("|---|" + "--:|" * (len(header) - 1))
+
+
+def table(header, rows, means=()):
+    """Print rows as they come, then the geometric means of the columns `means`."""
+    show_header(header)
     kept = []
     for row in rows:
         show(row)

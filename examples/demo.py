@@ -32,18 +32,14 @@ print(f"\n{count:,} problems of {n} variables and {k} inequalities")
 minimisers = []
 for implementation, what in (
     ("native", "the C++ kernel, the default on a CPU"),
-    ("jax", "the lax.while_loop solver, the default on a GPU, which compiles first"),
+    ("jax", "the JAX solver, the default on a GPU, which compiles first"),
 ):
     print(f'\nimplementation="{implementation}": {what}', flush=True)
-    try:
-        _, first = timed(implementation)
-    except (RuntimeError, ValueError) as error:  # on a GPU, or installed without the kernel
-        print(f"  {error}")
-        continue
+    _, first = timed(implementation)
     solution, seconds = timed(implementation)
     minimisers.append(solution.x)
     print(f"  {solution}")
+    assert solution.ok.all()
     print(f"  first call {first:.2f} s, then {count / seconds:,.0f} problems per second")
 
-if len(minimisers) == 2:
-    print(f"\nThe two differ in x by at most {np.ptp(minimisers, axis=0).max():.1e}")
+print(f"\nThe two differ in x by at most {np.ptp(minimisers, axis=0).max():.1e}")

@@ -26,20 +26,23 @@ def advance(state, thrusts):
 
 def fly(weights, start, ticks):
     """The states of one closed loop, its thrusts, and whether each tick was solved."""
-    Q, R, r = jnp.diag(weights), 0.1 * jnp.eye(2), -0.1 * HOVER  # hovering costs least
+    costs = dict(Q=jnp.diag(weights), R=0.1, u_ref=HOVER, R_rate=0.02)  # hovering costs least
     limits = dict(lb=0, ub=MOST_THRUST, C=jnp.eye(6)[1], h_lower=LEAST_HEIGHT, penalty=1e3)
 
     def tick(carry, _):
-        state, x, u, basis = carry
+        state, thrusts, x, u, basis = carry
         A, B = jax.vmap(jax.jacfwd(advance, (0, 1)))(x, u)
         c = jax.vmap(advance)(x, u) - jnp.matvec(A, x) - jnp.matvec(B, u)
-        plan = wolfe_jax.solve_mpc(A, B, Q, R, state, c=c, r=r, warm_start=basis, **limits)
+        plan = wolfe_jax.solve_mpc(
+            A, B, x0=state, u_prev=thrusts, c=c, warm_start=basis, **costs, **limits
+        )
         u, basis = (jnp.concatenate([X[1:], X[-1:]]) for X in (plan.u, plan.basis))
-        return (advance(state, plan.u[0]), plan.x[1:], u, basis), (state, plan.u[0], plan.ok)
+        thrusts = plan.u[0]
+        return (advance(state, thrusts), thrusts, plan.x[1:], u, basis), (state, thrusts, plan.ok)
 
-    guess = jnp.tile(start, (HORIZON, 1)), jnp.full((HORIZON, 2), HOVER, start.dtype)
+    x, u = jnp.tile(start, (HORIZON, 1)), jnp.full((HORIZON, 2), HOVER, start.dtype)
     cold = jnp.zeros((HORIZON, 3), jnp.int8)
-    return jax.lax.scan(tick, (start, *guess, cold), length=ticks)[1]
+    return jax.lax.scan(tick, (start, u[0], x, u, cold), length=ticks)[1]
 
 
 def thrown(count):

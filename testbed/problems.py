@@ -80,6 +80,16 @@ def in_other_units(rng, problems, variables=4, rows=6, cost=9, base=10.0):
     ), d
 
 
+def with_subnormals(rng, problems):
+    """The same problems with subnormal numbers for their zeros, as after an underflow."""
+
+    def underflowed(name, X):
+        steps = rng.integers(0 if name.endswith("penalty") else -99, 100, X.shape)
+        return np.where(X == 0, steps * np.finfo(X.dtype).smallest_subnormal, X).astype(X.dtype)
+
+    return {name: underflowed(name, X) for name, X in problems.items()}
+
+
 def ranked(rng, batch, n):
     """Three levels of tasks and limits under hard rows and bounds, and the rows' priorities.
 

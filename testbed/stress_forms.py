@@ -55,28 +55,26 @@ def solver(module, problems):
     return module.solve_least_squares if "R" in problems else module.solve
 
 
-def differ(status, objective, expected, value, room):
+def differ(status, objective, expected, value, tol):
     with np.errstate(invalid="ignore"):
-        off = abs(objective - value) > room * (1 + abs(value))
+        off = abs(objective - value) > tol * (1 + abs(value))
     return (status != expected) | ((status == 0) & off)
 
 
 def run(rng, size, exact, single, method):
     """Yield each family's name, and its counts of problems, of give-ups and of wrong answers."""
-    room = 1e-2 if single else 1e-6
+    tol = 1e-2 if single else 1e-6
     for family in (least_squares, quadratic_rows, priorities) if method != "two_phase" else ():
         problems, options, plain, constant = family(rng, size)
         s = jax.device_get(solver(wolfe_jax, problems)(**problems, **options, method=method))
         with jax.enable_x64(plain is not None or single):
             other = jax.device_get(wolfe_jax.solve(**plain or problems, **options))
         wrong = differ(
-            s.status, s.objective, other.status, other.objective + constant, room if plain else 1e-2
+            s.status, s.objective, other.status, other.objective + constant, tol if plain else 1e-2
         )
         wrong &= is_proved(plain, other, 1e-8) if plain else ~gave_up(other)
         for i in range(min(exact, size)):
             one = {name: X[i] for name, X in problems.items()}
             true = solver(reference, one)(**one, **options, exact=True)
-            wrong[i] |= differ(
-                s.status[i], s.objective[i], true.status, float(true.objective), room
-            )
+            wrong[i] |= differ(s.status[i], s.objective[i], true.status, float(true.objective), tol)
         yield family.__name__.replace("_", " "), size, gave_up(s).sum(), (wrong & ~gave_up(s)).sum()

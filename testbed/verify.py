@@ -25,7 +25,7 @@ def _limits(problems, n):
             -1,
         )
         of_A = (np.arange(v.shape[-1]) >= n) & (np.arange(v.shape[-1]) < n + A.shape[-2])
-        return np.where(~(np.sign(none) * v >= 1e20) | of_A, v, none)
+        return np.where((np.sign(none) * v < 1e20) | of_A, v, none)
 
     P = p.get("P", np.zeros((n, n)))
     limits = side(("lb", "b", "h_lower"), -np.inf), side(("ub", "b", "h"), np.inf)
@@ -63,15 +63,16 @@ def proves_infeasible(problems, solution, tol):
     Ct = C.swapaxes(-1, -2)
     support = (w * np.where(w > 0, upper, np.where(w < 0, lower, 0))).sum(-1)
     cancels = abs(times(Ct, w)) <= tol * _size(times(abs(Ct), abs(w)))
-    return (cancels.all(-1) & (support < 0)) | (lower > upper).any(-1)
+    is_empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+    return (cancels.all(-1) & (support < 0)) | is_empty.any(-1)
 
 
 def proves_unbounded(problems, solution, tol):
     """Whether the ray descends for ever. That there is a feasible point is not checked here."""
     ray, _ = _unpack(solution.certificate)
     P, q, C, lower, upper = _limits(problems, ray.shape[-1])
-    drift, room = times(C, ray), tol * _size(ray) * abs(C).sum(-1)
-    escapes = ((drift > room) & (upper < np.inf)) | ((drift < -room) & (lower > -np.inf))
+    drift, allowed = times(C, ray), tol * _size(ray) * abs(C).sum(-1)
+    escapes = ((drift > allowed) & (upper < np.inf)) | ((drift < -allowed) & (lower > -np.inf))
     straight = abs(times(P, ray)) <= tol * _size(ray) * abs(P).sum(-1)
     return straight.all(-1) & ~escapes.any(-1) & ((q * ray).sum(-1) < 0)
 

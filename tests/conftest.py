@@ -24,6 +24,8 @@ import jax  # noqa: E402
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
+from wolfe_jax._native import library  # noqa: E402
+
 from .helpers import default_is_native  # noqa: E402
 
 gc.set_threshold(200_000, 50, 100)  # tracing makes millions of objects, and few are garbage
@@ -51,6 +53,17 @@ def pytest_configure(config):
 def pytest_runtest_setup(item):
     if (marker := item.get_closest_marker("kernel_only")) and not default_is_native():
         pytest.skip(*marker.args)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """A GPU is tested with nothing built, so there a test that asks for the kernel is skipped."""
+    try:
+        return (yield)
+    except ValueError as error:
+        if item.config.getoption("--gpu") and (why := library.trouble()) and why in str(error):
+            pytest.skip(why)
+        raise
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 """Predictive control problems, and their answers without condensing."""
 
-import clarabel
 import numpy as np
+import pytest
 import scipy.linalg
 import scipy.sparse
 
@@ -65,6 +65,7 @@ def by_clarabel(p, x0, steps, may_fail=False):
         q, E = np.r_[q, np.full(count, p.get("penalty", 0))], np.pad(E, [(0, 0), (0, count)])
         G, h = np.r_[np.c_[G, -slacks], -np.eye(len(P))[n:]], np.r_[h, np.zeros(count)]
     G, h = G[np.isfinite(h)], h[np.isfinite(h)]
+    clarabel = pytest.importorskip("clarabel")
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.tol_gap_abs, settings.tol_gap_rel = False, 1e-11, 1e-11
     P, rows = (scipy.sparse.csc_matrix(X, dtype=float) for X in (np.triu(P), np.r_[E, G]))

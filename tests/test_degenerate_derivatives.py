@@ -9,22 +9,33 @@ import pytest
 import wolfe_jax
 
 from .forms import FORMS, degenerate
-from .helpers import one, solve, solver
+from .helpers import one, solver
 
 SHAPE = BATCH, *_ = 400, 3, 1, 6
 STEP, ROOM = 1e-6, 1e-3
 
 
+def x_in_units(problems, units, **options):
+    """Solve with the variables and the rows of G scaled, which only ranked rows would notice."""
+    of_x, of_rows = units
+    factors = dict(P=of_x[:, None] * of_x[..., None], G=of_rows[..., None] * of_x[:, None])
+    factors |= dict(R=of_x[:, None], A=of_x[:, None], q=of_x, lb=1 / of_x, ub=1 / of_x)
+    factors |= dict(h=of_rows, h_lower=of_rows, penalty=1 / of_rows, quadratic_penalty=of_rows**-2)
+    scaled = {name: X * factors.get(name, 1) for name, X in problems.items()}
+    s = solver(scaled)(**scaled, **options)
+    return s.x * of_x, s.ok
+
+
 @functools.partial(jax.jit, static_argnames="priority")
-def linearised(problems, tangents, **options):
-    return jax.jvp(lambda p: solver(p)(**p, **options).x, (problems,), (tangents,))[1]
+def linearised(problems, tangents, units, **options):
+    return jax.jvp(lambda p: x_in_units(p, units, **options)[0], (problems,), (tangents,))[1]
 
 
 class Probe:
-    """The derivative of `x` along a direction, and its two one-sided differences."""
+    """The derivative of `x` along a direction, and its two one-sided differences in float64."""
 
-    def __init__(self, problems, options):
-        self.problems, self.options = problems, options
+    def __init__(self, problems, options, units, dtype):
+        self.problems, self.options, self.units, self.dtype = problems, options, units, dtype
         self.zeros = {name: np.zeros_like(X) for name, X in problems.items()}
         self.x = self.moved({}, 0)
 
@@ -32,14 +43,17 @@ class Probe:
         changed = {name: self.problems[name] + step * d for name, d in direction.items()}
         # There are hundreds of these, so the kernel solves them whoever takes the derivative.
         with jax.default_device(jax.devices("cpu")[0]):
-            s = solve(self.problems | changed, **self.options, implementation="native")
-        return np.where(s.ok[:, None], s.x, np.nan)
+            x, ok = x_in_units(
+                self.problems | changed, self.units, **self.options, implementation="native"
+            )
+        return np.where(np.asarray(ok)[:, None], x, np.nan)
 
     def differences(self, direction):
         return np.stack([(self.moved(direction, t) - self.x) / t for t in (STEP, -STEP)])
 
     def derivative(self, direction):
-        return np.asarray(linearised(self.problems, self.zeros | direction, **self.options))
+        arrays = self.problems, self.zeros | direction, self.units
+        return np.asarray(linearised(*jax.tree.map(self.dtype, arrays), **self.options))
 
     @functools.cached_property
     def is_unique(self):
@@ -79,13 +93,38 @@ def check(rng, probe, names):
     return smooth.sum()
 
 
+@pytest.mark.parametrize(("dtype", "bits"), [(np.float64, 0), (np.float64, 10), (np.float32, 10)])
 @pytest.mark.parametrize("form", FORMS)
-def test_derivatives_in_every_array_match_finite_differences(rng, form):
-    probe = Probe(*degenerate(rng, form, *SHAPE))
+def test_derivatives_in_every_array_match_finite_differences(rng, form, dtype, bits):
+    """Units of up to 1e3 and down to 1e-3 are powers of two, which keep the ties exact."""
+    problems, options = degenerate(rng, form, *SHAPE)
+    units = [2.0 ** rng.integers(-bits, bits + 1, (BATCH, SHAPE[axis])) for axis in (1, 3)]
+    probe = Probe(problems, options, units, dtype)
     groups = [(name,) for name in probe.problems if (name, form) != ("P", "linear")]
     groups += [("lb", "ub")] + [("h", "h_lower")] * ("h_lower" in probe.problems)
     for names in groups:
         assert check(rng, probe, names) >= 10, f"too few problems are differentiable in {names}"
+
+
+@pytest.mark.parametrize("large", [1e2, 1e4, 1e6])
+def test_a_small_variable_beside_a_large_one_keeps_its_derivative_in_float32(large):
+    def x(q, h):
+        return wolfe_jax.solve(np.eye(2, dtype="f4"), q, [[0, 1], [0, -1]], h).x
+
+    corridor = jax.jacrev(x)(np.float32([-large, 0]), np.float32([0.01, 0.01]))
+    np.testing.assert_allclose(corridor, -np.eye(2), atol=1e-6)
+    from_zero = jax.jacrev(x)(np.float32([-large, -0.1]), np.float32([0.2, 0]))
+    np.testing.assert_allclose(from_zero, -np.eye(2), atol=1e-6)
+
+
+@pytest.mark.parametrize("weight", [1e-1, 1e-2, 1e-4])
+def test_a_light_task_that_meets_a_bound_moves_with_it_in_float32(weight):
+    G, h = np.diag(np.float32([1, weight])), np.float32([0.5, 2 * weight])
+
+    def x(ub):
+        return wolfe_jax.solve(np.eye(2, dtype="f4"), [0, 0], G, h, h_lower=h, ub=ub, priority=1).x
+
+    np.testing.assert_allclose(jax.jacrev(x)(np.ones(2, "f4")), [[0, 0], [0, 1]], atol=1e-4)
 
 
 @pytest.mark.parametrize("friction", [0.3, 1.0])

@@ -193,3 +193,15 @@ def test_an_equality_typed_as_two_limits_binds_at_a_zero_multiplier(rng, other):
     change = forward(problems, tangents)[1][0]
     expected = -np.linalg.solve(problems["P"][:, 1:, 1:], tangents["q"][:, 1:, None])[..., 0]
     np.testing.assert_allclose(change, np.pad(expected, ((0, 0), (1, 0))), atol=1e-9)
+
+
+def test_the_columns_of_a_jacobian_are_the_derivatives_along_each_axis(rng):
+    problems = with_every_kind_of_limit(rng)
+
+    def x(shift):
+        return wolfe_jax.solve(**problems | dict(q=problems["q"] + shift)).x
+
+    zeros = {name: np.zeros_like(X) for name, X in problems.items()}
+    columns = [forward(problems, zeros | dict(q=zeros["q"] + e))[1][0] for e in np.eye(5)]
+    jacobian = jax.jit(jax.jacfwd(x))(np.zeros((1, 5)))[:, :, 0]
+    np.testing.assert_allclose(jacobian, np.stack(columns, -1), atol=1e-12)

@@ -24,22 +24,23 @@ def has_one_minimiser(problems):
     return np.linalg.matrix_rank(problems["R" if "R" in problems else "P"]) == N
 
 
+@pytest.mark.parametrize(("dtype", "atol"), [(np.float64, 1e-8), (np.float32, 1e-3)])
 @pytest.mark.parametrize("form", FORMS)
-def test_both_match_the_reference_and_each_accepts_the_others_basis(rng, form):
+def test_both_match_the_reference_and_each_accepts_the_others_basis(rng, form, dtype, atol):
     p, options = drawn(rng, form)
-    exact = by_reference(p, 12, exact=True, **options)
+    exact, unique = by_reference(p, 12, exact=True, **options), has_one_minimiser(p)
+    p = cast(p, dtype)
     cold = {name: solve(p, **options, warm_start=COLD, implementation=name) for name in BOTH}
-    unique = has_one_minimiser(p)
     for name, other in zip(BOTH, BOTH[::-1], strict=True):
         s, theirs = cold[name], cold[other]
         np.testing.assert_array_equal(s.status[:12], exact.status)
-        np.testing.assert_allclose(s.objective[:12], exact.objective.astype(float), atol=1e-8)
+        np.testing.assert_allclose(s.objective[:12], exact.objective.astype(float), atol=atol)
 
         warm = solve(p, **options, warm_start=theirs.basis, implementation=name)
         for found in (s, warm):
             np.testing.assert_array_equal(found.status, theirs.status)
-            np.testing.assert_allclose(found.objective, theirs.objective, atol=1e-8)
-            np.testing.assert_allclose(found.x[unique], theirs.x[unique], atol=1e-8)
+            np.testing.assert_allclose(found.objective, theirs.objective, atol=atol)
+            np.testing.assert_allclose(found.x[unique], theirs.x[unique], atol=atol)
         if form != "priorities":  # whose levels come before the basis is used
             assert not warm.iterations[theirs.ok].any()
 
@@ -67,13 +68,14 @@ def test_both_refuse_the_same_problems(rng):
         assert solve(p, warm_start=COLD, implementation=name).status[:7].tolist() == expected
 
 
-def test_paths_agree(rng):
+@pytest.mark.parametrize(("dtype", "atol"), [(np.float64, 1e-8), (np.float32, 1e-4)])
+def test_paths_agree(rng, dtype, atol):
     p = planted(rng, *SHAPE)[0] | dict(dq=3 * rng.standard_normal((BATCH, N)))
-    native, in_jax = (solve(p, implementation=name) for name in BOTH)
+    native, in_jax = (solve(cast(p, dtype), implementation=name) for name in BOTH)
     assert native.ok.all() and in_jax.ok.all()
     np.testing.assert_array_equal(native.count, in_jax.count)
-    np.testing.assert_allclose(native.t, in_jax.t, atol=1e-8)
-    np.testing.assert_allclose(native.x, in_jax.x, atol=1e-8)
+    np.testing.assert_allclose(native.t, in_jax.t, atol=atol)
+    np.testing.assert_allclose(native.x, in_jax.x, atol=atol)
 
 
 @pytest.mark.parametrize("name", BOTH)

@@ -12,6 +12,7 @@ EXPECTED = {
     "quadrotors": r"all solved: True.*lowest height -0\.(0|1[01]).*at the target: True",
     "learning_control": r"all solved: True.*the loss falls from 1\.\d+ to 0\.[3-6]",
     "learning": r"exact derivatives: error 0\.[1-9].*smoothed derivatives: error 0\.0[0-2]",
+    "forecaster": r"squared error: .*gain 10\.\d %.*utility: .*gain 1[2-4]\.\d %",
     "frontier": r"OPTIMAL.*differs from the reference by \d\.\de-1\d",
     "ranked_tasks": r"all solved: True.*under the ceiling: True.*reached 4 of 6 targets, 4 of",
     "two_processes": r"process 0: 500 of 1000 problems here, 1000 optimal in all.*process 1: 500",

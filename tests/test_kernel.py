@@ -190,3 +190,17 @@ def test_a_program_from_the_persistent_cache_finds_the_kernel(tmp_path):
     for _ in range(2):
         assert run_python("-c", program, **cache).strip() == "[2.]"
         assert any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("sizes", [(2, 0, 7), (6, 2, 12), (16, 4, 24), (24, 1, 0)])
+def test_the_first_pass_agrees_with_the_general_loop(rng, sizes, dtype):
+    """A warm start, even a cold one, goes straight to the general loop."""
+    p = planted(rng, 101, *sizes, active=min(sizes[2], 1))[0]
+    p |= dict(q=3 * p["q"], h_lower=p["h"] - 3, penalty=rng.choice([0.1, 5, np.inf], p["h"].shape))
+    p, tol = cast(p, dtype), 1e-9 if dtype == np.float64 else 1e-4
+    in_lanes, general = solve(p), solve(p, warm_start=np.zeros(sum(sizes), np.int8))
+    assert in_lanes.ok.all() and general.ok.all()
+    for name in ("x", "y", "z", "z_box", "objective", "primal_residual", "dual_residual"):
+        np.testing.assert_allclose(getattr(in_lanes, name), getattr(general, name), tol, tol)
+    assert not solve(p, warm_start=in_lanes.basis).iterations.any()

@@ -125,3 +125,16 @@ def test_a_bounded_fit_of_two_nearly_parallel_rows_has_an_answer(rng, angle):
     assert s.ok.all()
     for i in range(8):
         assert s.objective[i] < lsq_linear(R[i], target[i], (-1, 1), "bvls").cost + 1e-9
+
+
+@pytest.mark.kernel_only("the JAX solver has one start for all problems")
+@pytest.mark.parametrize("sums_to_one", [False, True])
+def test_a_wide_fit_takes_pivots_in_proportion_to_the_columns_that_it_uses(rng, sums_to_one):
+    centres, widths = rng.random((2, 200)) * [[1], [0.3]]
+    R = np.exp(-(((np.linspace(0, 1, 50)[:, None] - centres) / (widths + 0.03)) ** 2))
+    s = R.T[rng.integers(0, 200, (8, 4))].mean(1) + 0.005 * rng.standard_normal((8, 50))
+    found = solve(dict(R=R, s=s), lb=0, **(dict(A=np.ones(200), b=1) if sums_to_one else {}))
+    assert found.ok.all() and found.iterations.mean() < 15 * (found.x > 0).sum(1).mean()
+    heavy = np.r_[R, np.full((1, 200), 1e4 * sums_to_one)]
+    least = [nnls(heavy, np.r_[each, 1e4 * sums_to_one])[1] ** 2 / 2 for each in s]
+    np.testing.assert_allclose(found.objective, least, rtol=1e-5)

@@ -110,3 +110,16 @@ def test_lasso_paths_of_correlated_features_in_float32(rng):
     end, x = p | dict(q=0.001 * top - gains), path.x[:, -1].astype(float)
     cost = (x * (times(end["P"], x) / 2 + end["q"])).sum(1)
     np.testing.assert_allclose(cost, by_reference(end).objective, rtol=1e-2)
+
+
+@pytest.mark.parametrize("cash", [False, True])
+def test_long_only_frontiers_with_a_singular_covariance_in_float32(rng, cash):
+    X, mean = 0.1 * rng.standard_normal((BATCH, 3, 16)), rng.uniform(0.02, 0.12, (BATCH, 16))
+    X[..., 0] *= not cash
+    p = dict(P=X.mT @ X, q=0 * mean, A=np.ones((BATCH, 1, 16)), b=np.ones((BATCH, 1)), lb=0 * mean)
+    path = solve(cast(p | dict(dq=-mean), np.float32), t_max=5.0)
+    assert path.ok.all()
+    for t in (0.001, 0.1, 5):
+        x, at_t = np.asarray(path.at(t), float), p | dict(q=-t * mean)
+        cost = (x * (times(p["P"], x) / 2 + at_t["q"])).sum(1)
+        np.testing.assert_allclose(cost[:8], by_reference(at_t, 8).objective, atol=1e-6)

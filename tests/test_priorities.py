@@ -237,3 +237,33 @@ def test_an_arm_that_rests_against_a_ceiling_keeps_its_answer_in_float32(rng):
         assert s.ok.all()
         angles = angles + s.x
     np.testing.assert_allclose(up.sum(1), ceiling, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "bend"), [("f4", 1e-5), ("f4", 3e-6), ("f8", 1e-9), ("f8", 1e-10)]
+)
+def test_near_a_singular_pose_no_level_is_worse_than_in_exact_arithmetic(rng, dtype, bend):
+    """The hand's target is within reach, so its rows may be replaced by orthonormal ones."""
+    count, levels = 500, np.array([1, 1, 2, 3, 3, 3, 3])
+    angles = np.c_[rng.uniform(-3, 3, count), bend * rng.standard_normal((count, 3))].cumsum(1)
+    J = [0.4, 0.35, 0.25, 0.1] * np.stack([-np.sin(angles), np.cos(angles)], 1) @ np.tri(4)
+    G = np.hstack([J, np.tile(np.r_[np.ones((1, 4)), np.eye(4)], (count, 1, 1))]).astype(dtype)
+    h = np.c_[np.matvec(J, rng.uniform(-0.5, 0.5, (count, 4))), rng.normal(0, 0.5, (count, 5))]
+    h = h.astype(dtype)
+
+    def errors(rows, targets, **options):
+        p = dict(P=np.eye(4, dtype=rows.dtype), q=[0] * 4, G=rows, h=targets, h_lower=targets)
+        s = solve(p, lb=-1, ub=1, priority=levels, **options)
+        assert s.ok.all()
+        misses = np.matvec(G, s.x.astype(float)) - h
+        return [np.linalg.norm(misses[:, levels == level], axis=1) for level in (1, 2, 3)]
+
+    U, sizes, Vt = np.linalg.svd(G[:, :2].astype(float), full_matrices=False)
+    whitened = np.hstack([Vt, G[:, 2:]]), np.c_[np.matvec(U.mT, h[:, :2]) / sizes, h[:, 2:]]
+    (reach, *exact), (first, second, third) = (
+        errors(*whitened, implementation="native"),
+        errors(G, h),
+    )
+    is_worse = (second > exact[0] + 0.02) | ((second > exact[0] - 1e-3) & (third > exact[1] + 0.02))
+    assert first.max() < 30 * bend and (reach < 1e-14).mean() > 0.8
+    assert not is_worse[reach < 1e-14].any()

@@ -120,3 +120,14 @@ def test_thousands_of_violated_rows_in_a_few_variables(rng):
     s = solve(dict(P=np.eye(4), q=np.ones(4), G=G, h=h), quadratic_penalty=2.0)
     assert s.ok and over.sum() > 1000
     np.testing.assert_allclose(s.x, x, atol=1e-10)
+
+
+@pytest.mark.kernel_only("the JAX solver needs a place in its tableau for each violated row")
+@pytest.mark.parametrize("curvature", [0, 1])
+def test_very_many_violated_rows_take_few_pivots(rng, curvature):
+    G, h = rng.standard_normal((5000, 10)), rng.random(5000) - 1
+    p = dict(P=curvature * np.eye(10), q=500 * rng.standard_normal(10), lb=-0.1, ub=np.inf)
+    s = solve(p, G=G, h=h, quadratic_penalty=1.0)
+    assert s.ok and s.iterations < 100 and s.z_box.any()
+    np.testing.assert_allclose(s.z, np.maximum(G @ s.x - h, 0), atol=1e-9)
+    np.testing.assert_allclose(p["P"] @ s.x + p["q"] + s.z @ G + s.z_box, 0, atol=1e-8)

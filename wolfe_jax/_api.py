@@ -47,7 +47,8 @@ def solve(
         P: The Hessian, `(..., n, n)`, or None for a linear program. Only its symmetric part counts.
         q: The linear cost, `(..., n)`.
         G: The inequality rows, `(..., k, n)`, or `(n,)` for one row.
-        h: Their upper sides, `(..., k)` or a scalar. An infinite side or bound is absent.
+        h: Their upper sides, `(..., k)` or a scalar. A side or bound that is infinitely loose is
+        absent.
         A: The equality rows, `(..., m, n)`, or `(n,)` for one row.
         b: Their right-hand sides, `(..., m)` or a scalar.
         lb: The lower bounds, `(..., n)` or a scalar.
@@ -59,11 +60,11 @@ def solve(
         priority: An integer, or one for each row of `G`. Rows of priority 0 are hard. The squared
             violations of those of priority 1 are minimised, then those of priority 2, and so on,
             and last the cost. It cannot be combined with a penalty.
-        method: If unsure, keep `"auto"`: a dual active-set method with Wolfe's long form as its
-            fallback, for any convex problem. `"dual"` leaves the fallback out, so it has less to
-            compile and a bounded running time, but reports `INACCURATE` for a problem that is
-            unbounded, barely infeasible or ill-conditioned. `"two_phase"` is Skowronek and
-            Serafin's method, which takes no penalty, `priority` or `warm_start`.
+        method: If unsure, keep `"auto"`: a dual active-set method that is retried with a
+            proximal term where it fails, for any convex problem. `"dual"` makes only the first
+            attempt, so it has less to compile and a shorter worst case, but reports `INACCURATE`
+            for a problem that is unbounded, barely infeasible or ill-conditioned. `"two_phase"` is
+            Skowronek and Serafin's method, which takes no penalty, `priority` or `warm_start`.
         warm_start: `(..., n + m + k)`: the `basis` of an earlier solution, or `cold_basis(...)`.
             Any basis is safe.
         smoothing: Above 0, derivatives are those of the log-barrier problem with this weight. The

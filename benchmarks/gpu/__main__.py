@@ -1,101 +1,163 @@
-"""Time a GPU in both precisions, beside qpax on it and DAQP on the host, checking the answers.
+"""Check each form of problem on a GPU against NumPy, then time first calls and batches.
 
-Without one, `WOLFE_JAX_SCHEDULE=lockstep python -m benchmarks.gpu --batches 64` runs the same code.
+It needs only JAX, NumPy and SciPy, and a checkout. qpax and DAQP are timed too if they are there.
 """
 
 import argparse
+import asyncio
+import itertools
 import os
-import subprocess
 import sys
+import time
 
-import jax
-import numpy as np
+from .. import timing
+from ..workloads import WORKLOADS
+from . import answers, batches
+from .forms import FORMS
+from .worker import Failure, Worker
 
-import wolfe_jax
-
-from .. import peers, timing
-from ..workloads import RANK, WORKLOADS, make
-
-BATCHES = 1_000, 30_000, 1_000_000
-HEADER = (
-    "Workload",
-    "Precision",
-    "Batch",
-    "µs",
-    "qpax over ours",
-    "qpax converged, %",
-    "DAQP over ours",
+PRECISIONS = "float32", "float64"
+BATCHES = 4096, 65_536, 1_000_000
+TIMED = [("dense_small", precision) for precision in PRECISIONS]
+TIMED += [(name, "float32") for name in ("safety_filter", "mpc", "portfolio")]
+LOOPS = {"host": "", "+WHILE": "--xla_gpu_enable_command_buffer=+WHILE"}
+# A rehearsal's times mean nothing, so it takes the code that compiles soonest.
+REHEARSAL = dict(
+    JAX_PLATFORMS="cpu",
+    WOLFE_JAX_SCHEDULE="lockstep",
+    XLA_FLAGS="--xla_backend_optimization_level=0 "
+    "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters",
 )
-_DISTINCT = 4096  # a longer batch repeats these problems
-_MOST_INPUT_BYTES = 2**32
+# The shares of the whole time that one case may take to compile, and to be timed.
+TO_COMPILE, TO_TIME = 0.4, 0.08
 
 
-def is_present():
-    """Asked in another process, so that this one can still choose its cores."""
-    command = [sys.executable, "-c", "import jax; print(jax.default_backend())"]
-    return subprocess.run(command, capture_output=True, text=True).stdout.strip() == "gpu"
+def plan(args):
+    """The workers that check a form, and those that time a batch."""
+    checked = list(itertools.product(FORMS, PRECISIONS))
+    timed = [(*case, size, False) for size in args.batches for case in TIMED]
+    timed.append((*TIMED[0], args.batches[len(args.batches) // 2], True))
+    if args.names:
+        checked = [case for case in checked if case[0] in args.names]
+        named = [name for name in args.names if name in WORKLOADS]
+        timed = list(itertools.product(named, PRECISIONS, args.batches, [False]))
+    timed = list(itertools.product(timed, LOOPS))
+    if args.rehearse and not args.names:  # each program once, and the precisions in turn
+        checked, timed = list(zip(FORMS, itertools.cycle(PRECISIONS))), [timed[0], timed[-1]]
+    checks = [Worker("check", *case, 32 if args.rehearse else 256) for case in checked]
+    return checks, [
+        Worker("measure", *case, loops, gradient, flags=LOOPS[loops])
+        for (*case, gradient), loops in timed
+    ]
 
 
-def repeated(problems, count, dtype):
-    index = np.arange(count) % len(problems["q"])
-    return {
-        name: X.astype(dtype)[index] if X.ndim > RANK[name] else X.astype(dtype)
-        for name, X in problems.items()
-    }
+class Run:
+    def __init__(self, workers, seconds):
+        self.workers, self.seconds, self.start = workers, seconds, time.monotonic()
+        self.cores = asyncio.Semaphore(workers)
+        self.failed, self.skipped = [], []
 
+    def allowed(self, share):
+        return min(share * self.seconds, self.start + self.seconds - time.monotonic())
 
-def measure(name, seed, dtype, batch):
-    distinct = make(name, seed, min(batch, _DISTINCT))
-    each = sum(X[0].size for X in peers.spelled_out(distinct).values()) * np.dtype(dtype).itemsize
-    batch = min(batch, _MOST_INPUT_BYTES // each)
-    problems, count = repeated(distinct, batch, dtype), len(distinct["q"])
-    with jax.enable_x64(dtype == np.float64):
-        runners = dict(ours=timing.ours(problems), daqp=peers.daqp_runner(distinct))
-        solution = jax.device_get(runners["ours"]())
-        # The first and the last problems in full, and the status of all.
-        for start in {0, (batch // count - 1) * count}:
-            part = jax.tree.map(lambda X, start=start: X[start : start + count], solution)
-            timing.check(distinct, part, 1e-8 if dtype == np.float64 else 2e-4)
-        if not solution.ok.all():
-            raise SystemExit(f"missing answers: {solution}")
+    async def receive(self, worker, share):
+        """The worker's next message, or None once its failure is printed."""
         try:
-            peer = peers.qpax_runner(problems)
-            converged, runners["qpax"] = 100 * float(peer()[4].mean()), peer
-        except jax.errors.JaxRuntimeError:  # it has no pieces, and may not fit
-            converged = np.nan
-        t = timing.take_turns(runners, 5)
-    ours = t["ours"] / batch
-    ratios = np.median(t.get("qpax", np.nan) / t["ours"]), np.median(t["daqp"] / count / ours)
-    return (
-        name,
-        np.dtype(dtype).name,
-        f"{batch:,}",
-        np.median(ours) * 1e6,
-        ratios[0],
-        converged,
-        ratios[1],
-    )
+            return await worker.receive(self.allowed(share))
+        except Failure as failure:
+            late = self.allowed(1) <= 0
+            (self.skipped if late else self.failed).append(worker)
+            verdict = "out of time" if late else f"FAILED: {failure}"
+            timing.show([*map(str, worker.arguments[:4]), verdict])
 
+    async def finish(self, worker, share):
+        if result := await self.receive(worker, share):
+            row, passes = result
+            timing.show(row if passes else [*row, "FAILED"])
+            self.failed += [] if passes else [worker]
+        await worker.stop()
 
-def run(names, seed, batches=BATCHES):
-    print(
-        f"wolfe_jax {wolfe_jax.__version__}, JAX {jax.__version__}, {jax.devices()[0].device_kind}"
-    )
-    print("Times are per problem, with the data on the device. DAQP is on one core, in float64.\n")
-    cases = [(n, seed, t, b) for n in names for t in (np.float32, np.float64) for b in batches]
-    timing.table(HEADER, (measure(*case) for case in cases))
+    async def begin(self, worker):
+        if self.allowed(1) <= 0:
+            self.skipped.append(worker)
+            return False
+        await worker.start()
+        return True
+
+    async def check(self, worker):
+        async with self.cores:
+            if await self.begin(worker):
+                await self.finish(worker, TO_COMPILE)
+
+    async def measure(self, group):
+        """The group compiles together. Then each is timed while the others do nothing."""
+
+        async def compiles(worker):
+            return await self.begin(worker) and await self.receive(worker, TO_COMPILE)
+
+        ready = await asyncio.gather(*map(compiles, group))
+        for worker in itertools.compress(group, ready):
+            worker.give_turn()
+            await self.finish(worker, TO_TIME)
+
+    async def everything(self, checks, timings):
+        await self.describe_device()
+        if checks:
+            timing.show_header(answers.HEADER)
+            await asyncio.gather(*map(self.check, checks))
+            print()
+        if timings:
+            print("The first row compiles alone. The data are on the device; DAQP has one core.\n")
+            timing.show_header(batches.HEADER)
+            await self.measure(timings[:1])
+            for first in range(1, len(timings), self.workers):
+                await self.measure(timings[first : first + self.workers])
+            print()
+        self.summarise(len(checks) + len(timings))
+
+    async def describe_device(self):
+        await (worker := Worker("describe")).start()
+        try:
+            platform, description = await worker.receive(self.allowed(TO_COMPILE))
+        except Failure as failure:
+            sys.exit("\n".join([*worker.output, f"JAX did not start: {failure}"]))
+        await worker.stop()
+        if platform != "gpu" and os.environ.get("WOLFE_JAX_SCHEDULE") != "lockstep":
+            remedy = 'JAX finds no GPU. Install "jax[cuda13]", or pass --rehearse to use the CPU.'
+            sys.exit("\n".join([*worker.output, remedy]))
+        print(f"{description}, {self.workers} processes at a time\n")
+
+    def summarise(self, total):
+        by_last_line = {worker.output[-1]: worker for worker in self.failed if worker.output}
+        for worker in by_last_line.values():
+            print(f"From {worker.arguments}:", *worker.output[-12:], "", sep="\n")
+        failed, skipped = len(self.failed), len(self.skipped)
+        counts = f"{total - failed - skipped} passed, {failed} failed, {skipped} out of time"
+        print(f"{counts}, in {time.monotonic() - self.start:.0f} s")
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(WORKLOADS))
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--batches", type=int, nargs="+", default=BATCHES)
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu", description=__doc__)
+    known = [*FORMS, *WORKLOADS]
+    parser.add_argument("names", nargs="*", help=f"only these, of {', '.join(known)}")
+    parser.add_argument("--rehearse", action="store_true", help="at small sizes, on the CPU")
+    parser.add_argument("--batches", type=int, nargs="+", help="the sizes to time")
+    parser.add_argument("--workers", type=int, default=min(os.cpu_count() or 1, 18))
+    parser.add_argument("--minutes", type=float, help="when to stop: 7.5, or 60 in a rehearsal")
     args = parser.parse_args()
-    if jax.default_backend() != "gpu" and os.environ.get("WOLFE_JAX_SCHEDULE") != "lockstep":
-        raise SystemExit(f'JAX has no GPU, only {jax.devices()}. Install the "cuda" extra.')
-    run(args.names, args.seed, args.batches)
+    if unknown := set(args.names) - set(known):
+        parser.error(f"{', '.join(unknown)}: the names are {', '.join(known)}")
+    args.batches = args.batches or ([64] if args.rehearse else BATCHES)
+    minutes = (60 if args.rehearse else 7.5) if args.minutes is None else args.minutes
+    if min(args.workers, minutes, *args.batches) <= 0:
+        parser.error("--workers, --minutes and --batches must be positive")
+    if args.rehearse:
+        os.environ.update(REHEARSAL)
+    sys.stdout.reconfigure(line_buffering=True, errors="replace")
+    run = Run(args.workers, 60 * minutes)
+    asyncio.run(run.everything(*plan(args)))
+    return bool(run.failed or run.skipped)
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -46,7 +46,7 @@ from .model.tolerances import (
 from .pivot import rounds
 from .pivot.rebuild import Thresholds, rebuild
 from .pivot.rounds import Attempt, End, Limits, Precision
-from .pivot.values import basic_values
+from .pivot.tableau import Tableau
 from .verify import conditioning, convexity
 
 
@@ -54,6 +54,12 @@ class Retry(NamedTuple):
     proximal: Any = 0.0  # what is added to the diagonal of `P`
     fine: Any = False  # whether to trust curvature and multipliers barely above round-off
     lenient: Any = False  # whether to scale by the largest entries, and take any point that passes
+
+    @property
+    def is_shifted(self) -> Any:
+        """A `P` that rounding has left indefinite is shifted, or its slight curvature is
+        ignored."""
+        return self.fine | (self.proximal > 0)
 
 
 SCHEDULE = (
@@ -79,27 +85,37 @@ class Progress(NamedTuple):
     number: Array  # of the next retry; -1 for the first attempt
 
 
+class First(NamedTuple):
+    attempt: Attempt
+    start: Callable[[], Tableau]
+
+
+class _Start(NamedTuple):
+    program: Program
+    tableau: Tableau
+    rounding: Array  # the share of its diagonal by which the caller's `P` may be indefinite
+
+
 def run(
     program: Program,
     so_far: Answer,
     slots: int,
     limits: Limits,
     tol: Tolerances,
-    first: Callable[[], Attempt] | None = None,
+    first: First | None = None,
 ) -> Answer:
-    """Go on from the basis of an answer that is `UNSOLVED`. `program` is in the caller's units.
+    """Go on from the basis of an answer that is `UNSOLVED`.
 
     If the `first` attempt is given, it is made here too, so that the rounds are compiled once.
     """
 
     def attempt(last: Progress) -> Progress:
         retry = _scheduled(last.number, program.q.dtype)
-        set_out = functools.partial(_set_out, program, last, retry, slots, tol)
-        own = set_out() if first is None else lax.cond(last.number < 0, first, set_out)
+        own, tableau = _attempt(program, last, retry, slots, tol, first)
         own_tol = tol.lenient(retry.lenient)
         examine = functools.partial(_examine, own, last, retry, own_tol)
         opened = last.answer._replace(status=jnp.maximum(last.answer.status, UNSOLVED))
-        return _after(last, *rounds.run(own, opened, limits, own_tol, examine), limits)
+        return _after(last, *rounds.run(own, tableau, opened, limits, own_tol, examine), limits)
 
     start = Progress(so_far, so_far.point.basis, number=jnp.int32(0 if first is None else -1))
     found = lax.while_loop(
@@ -120,19 +136,41 @@ def _is_probing(last: Progress) -> Array:
     return last.answer.status < UNSOLVED
 
 
-def _set_out(
-    program: Program, last: Progress, retry: Retry, slots: int, tol: Tolerances
-) -> Attempt:
+def _attempt(
+    program: Program, last: Progress, retry: Retry, slots: int, tol: Tolerances, first: First | None
+) -> tuple[Attempt, Tableau]:
+    is_retry = first is None or last.number >= 0
+    restart = functools.partial(_restart, program, last, retry, slots, tol)
+    if first is None:
+        program, tableau, rounding = restart()
+    else:
+        zero = jnp.zeros((), program.q.dtype)
+        program, tableau, rounding = lax.cond(
+            is_retry, restart, lambda: _Start(program, first.start(), zero)
+        )
+    own = Attempt(
+        program=program,
+        inverse_norms=jnp.ones_like(program.constraints.lower),
+        least=_precision(retry, program, rounding, tol),
+        amplification=jnp.full_like(rounding, jnp.inf),
+    )
+    if first is not None:
+        own = choose(is_retry, own, first.attempt._replace(program=program))
+    shift = jnp.where(retry.is_shifted, rounding, 0)
+    return own._replace(
+        rounding=rounding, shift=shift, is_retry=is_retry, is_probe=_is_probing(last)
+    ), tableau
+
+
+def _restart(program: Program, last: Progress, retry: Retry, slots: int, tol: Tolerances) -> _Start:
     given = balanced(program, geometric=~retry.lenient)
-    # A P that rounding has left indefinite is either shifted, or its slight curvature is ignored.
     rounding = convexity.rounding(given.matrices, tol)
-    is_shifted = retry.fine | (retry.proximal > 0)
-    shift = jnp.where(is_shifted, rounding, 0) * jnp.abs(diagonal(given.matrices.P))
+    shift = jnp.where(retry.is_shifted, rounding, 0) * jnp.abs(diagonal(given.matrices.P))
     program = given._replace(
         matrices=given.matrices.with_diagonal_raised(shift),
         q=jnp.where(_is_probing(last), 0, given.q),
     )
-    least = _precision(retry, given, jnp.where(is_shifted, 0, rounding), tol)
+    least = _precision(retry, program, rounding, tol)
 
     is_forgotten = (last.basis == TEMPORARILY_FIXED) | (last.number == _FIRST_LENIENT)
     wanted = program.possible(jnp.where(is_forgotten, INACTIVE, last.basis))
@@ -143,16 +181,7 @@ def _set_out(
     )
     proximal = program._replace(matrices=program.matrices.with_diagonal_raised(retry.proximal))
     tableau = rebuild(proximal, wanted, slots, Thresholds(least.pivot, least.leaving_curvature))
-    return Attempt(
-        program=program,
-        start=(tableau, basic_values(program, tableau)),
-        inverse_norms=jnp.ones_like(program.constraints.lower),
-        least=least,
-        amplification=jnp.full_like(rounding, jnp.inf),
-        is_retry=True,
-        rounding=rounding,
-        shift=shift,
-    )
+    return _Start(program=program, tableau=tableau, rounding=rounding)
 
 
 def _precision(retry: Retry, program: Program, rounding: Array, tol: Tolerances) -> Precision:
@@ -164,6 +193,7 @@ def _precision(retry: Retry, program: Program, rounding: Array, tol: Tolerances)
     # Without curvature an error in a multiplier moves x no further than a neighbouring vertex.
     is_curved = is_compliant | ~is_linear
     finest = jnp.where(is_compliant & is_linear, own(FINEST_FIT_CURVATURE), own(FINEST_CURVATURE))
+    ignored = jnp.where(retry.is_shifted, 0, rounding)
     # The rounding of the data may have left the rows around a degenerate vertex at odds.
     at_odds = jnp.where(retry.lenient & ~retry.fine, tol.noise / REFINED_MARGIN, 0)
     return Precision(
@@ -171,7 +201,7 @@ def _precision(retry: Retry, program: Program, rounding: Array, tol: Tolerances)
         multiplier=jnp.where(retry.fine & is_curved, own(FINEST_MARGIN), own(RETRY_MARGIN)),
         entering_curvature=own(RETRY_ENTERING_CURVATURE),
         leaving_curvature=jnp.where(
-            retry.fine, finest, jnp.maximum(own(RETRY_CURVATURE), 32 * rounding)
+            retry.fine, finest, jnp.maximum(own(RETRY_CURVATURE), 32 * ignored)
         ),
         pivot=jnp.asarray(tolerances(rounding.dtype).pivot, rounding.dtype),
     )
@@ -195,17 +225,15 @@ def _examine(attempt: Attempt, last: Progress, retry: Retry, tol: Tolerances, en
 
 
 def _after(last: Progress, found: Answer, basis: Array, limits: Limits) -> Progress:
-    """A probe settles a claim, whose point and ray it leaves as they are."""
-    claim, is_refuted = last.answer.status, found.status == INFEASIBLE
+    """A probe that finds a feasible point upholds a claim, and one that finds a proof refutes
+    it."""
+    claim, is_new_claim = last.answer.status, found.status < UNSOLVED
     upheld = jnp.where(claim == OPTIMAL_IF_FEASIBLE, OPTIMAL, UNBOUNDED)
-    probed = last.answer._replace(
-        status=jnp.where(found.status == OPTIMAL, upheld, claim), iterations=found.iterations
-    )
-    is_new_claim = found.status < UNSOLVED
-    found = choose(_is_probing(last) & ~is_refuted, probed, found)
-    is_spent = (found.status < 0) & (found.iterations >= limits.most_pivots)
+    probed = jnp.where(found.status == OPTIMAL, upheld, claim)
+    status = jnp.where(_is_probing(last) & (found.status != INFEASIBLE), probed, found.status)
+    is_spent = (status < 0) & (found.iterations >= limits.most_pivots)
     return Progress(
-        answer=found._replace(status=jnp.where(is_spent, MAX_ITER, found.status)),
+        answer=found._replace(status=jnp.where(is_spent, MAX_ITER, status)),
         basis=jnp.where(is_new_claim, INACTIVE, basis),
         number=last.number + 1,
     )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from .._arrays import Arrays
 from .._jobs import Solve
@@ -27,6 +27,7 @@ from .paper import two_phase
 from .pivot import rounds, setup, start
 from .pivot.rounds import Attempt, Limits, Precision
 from .pivot.setup import Setup
+from .pivot.tableau import Tableau
 from .verify import check, record
 from .verify.screen import screen
 
@@ -62,13 +63,16 @@ def solve(arrays: Arrays, own: Setup, job: Solve, plan: Plan, tol: Tolerances) -
 
     slots = retry_slots(problem) if plan.with_retries else first_slots(arrays, plan.most_compliant)
 
-    def first() -> Attempt:
-        return _first_attempt(arrays, program, problem.warm_start, own, slots, plan, tol)
+    def begin() -> Tableau:
+        bounded_sides = (arrays.lb is not None) + (arrays.ub is not None)
+        cold, basis = start.cold_start(program, own.crash, slots, bounded_sides), problem.warm_start
+        return cold if basis is None else start.warm_started(program, cold, basis, tol)
 
+    first = _first_attempt(program, own, tol)
     if plan.with_retries:
-        found = retries.run(unscaled_program(problem), found, slots, limits, tol, first)
+        found = retries.run(program, found, slots, limits, tol, retries.First(first, begin))
     else:
-        found, _ = rounds.run(first(), found, limits, tol)
+        found, _ = rounds.run(first, begin(), found, limits, tol)
     found = soft_rows.merged(found)
     if soft_rows.may_cancel:
         found = _with_crossed_rows_checked(soft_rows, found, tol)
@@ -117,19 +121,7 @@ def retry_slots(problem: Problem) -> int:
     return min(k, n + compliant) + least_squares.row_count(problem)
 
 
-def _first_attempt(
-    arrays: Arrays,
-    program: Program,
-    basis: Array | None,
-    own: Setup,
-    slots: int,
-    plan: Plan,
-    tol: Tolerances,
-) -> Attempt:
-    bounded_sides = (arrays.lb is not None) + (arrays.ub is not None)
-    begun = start.cold_start(program, own.crash, slots, bounded_sides)
-    if basis is not None:
-        begun = start.warm_started(program, begun, basis, tol)
+def _first_attempt(program: Program, own: Setup, tol: Tolerances) -> Attempt:
     arithmetic = tol if program.q.dtype == tol.dtype else tolerances(program.q.dtype)
     least = Precision(
         violation=max(arithmetic.margin, tol.feasibility),
@@ -140,13 +132,9 @@ def _first_attempt(
     )
     return Attempt(
         program=program,
-        start=begun,
         inverse_norms=own.inverse_norms,
         least=jax.tree.map(lambda v: jnp.asarray(v, program.q.dtype), least),
         amplification=own.amplification,
-        is_retry=False,
-        rounding=jnp.zeros_like(own.amplification) if plan.with_retries else None,
-        shift=jnp.zeros_like(own.inverse_norms[: len(program.q)]) if plan.with_retries else None,
     )
 
 

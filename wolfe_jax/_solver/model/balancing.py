@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .masks import diagonal, largest
+from .masks import diagonal, largest, padded
 from .program import Matrices, Program, reciprocal
 from .scaling import column_sizes, in_units, power_of_two, row_units
 
@@ -23,7 +23,7 @@ class Logarithms(NamedTuple):
 
     @property
     def mean(self) -> Array:
-        total, count = jnp.stack([self.logs, self.present]).sum(1)
+        total, count = jnp.stack([self.logs, self.present]).sum(-1)
         return total / jnp.maximum(count, 1)
 
 
@@ -40,7 +40,7 @@ def balanced_units(matrices: Matrices, geometric: Array) -> Array:
     """Factors for `scaling.in_units`.
 
     The geometric start has one answer for all units, but is misled by entries that are mere
-    round-off. Ruiz's sweeps follow either way.
+    round-off. The other start is the caller's units. Ruiz's sweeps follow either way.
     """
     Ct, roots = matrices.Ct, jnp.sqrt(jnp.abs(diagonal(matrices.P)))
 
@@ -49,7 +49,11 @@ def balanced_units(matrices: Matrices, geometric: Array) -> Array:
         sizes = jnp.maximum(column_sizes(Ct, columns, rows), roots * columns)
         return columns * reciprocal(power_of_two(sizes)), rows
 
-    start = jnp.where(geometric, _geometric_units(matrices), 1), jnp.ones(Ct.shape[1], Ct.dtype)
+    callers = reciprocal(matrices.unit[: len(Ct)])
+    start = (
+        jnp.where(geometric, _geometric_units(matrices), callers),
+        jnp.ones(Ct.shape[1], Ct.dtype),
+    )
     return jnp.concatenate(lax.fori_loop(0, _RUIZ_SWEEPS, sweep, start))
 
 
@@ -78,8 +82,9 @@ def _common_unit(program: Program, units: Array, geometric: Array) -> Array:
     near = constraints.without(
         constraints.lower <= -matrices.far_sides, constraints.upper >= matrices.far_sides
     )
-    sides, costs = near.side_sizes * reciprocal(units), program.q * units[:n]
-    common = _two_to((_logarithms(sides).mean - _logarithms(costs).mean).astype(units.dtype) / 2)
+    both = near.side_sizes * reciprocal(units), padded(program.q * units[:n], len(units))
+    sides, costs = _logarithms(jnp.stack(both)).mean
+    common = _two_to((sides - costs).astype(units.dtype) / 2)
     if matrices.compliance is None:
         return common
     has_side = (constraints.lower > -jnp.inf) | (constraints.upper < jnp.inf)

@@ -8,15 +8,14 @@ from jax import Array, lax
 
 from ..model import answer
 from ..model.answer import INFEASIBLE, OPTIMAL, UNBOUNDED_IF_FEASIBLE, UNSOLVED, Answer
-from ..model.masks import NONE, anywhere, choose, largest, padded, put, rarely
+from ..model.masks import NONE, anywhere, choose, diagonal, largest, padded, put, rarely
 from ..model.program import Program, reciprocal
 from ..model.tolerances import MODERATE, REFINED_MARGIN, ROUNDS, Tolerances, tolerances
 from ..verify import certificates, check, conditioning, record
 from ..verify.check import Report
 from . import dual, refine
-from .start import Start
 from .tableau import Tableau
-from .values import point_of, refined, variables
+from .values import Values, basic_values, point_of, refined, variables
 
 
 class Precision(NamedTuple):
@@ -31,14 +30,14 @@ class Precision(NamedTuple):
 
 class Attempt(NamedTuple):
     program: Program
-    start: Start
     inverse_norms: Array  # of the constraints' rows
     least: Precision
     amplification: Array  # as in `Setup`
-    is_retry: Any
     # These are None in a program that has no retries.
-    rounding: Array | None  # the share of its diagonal by which the caller's `P` may be indefinite
-    shift: Array | None  # what has been added to the diagonal of `program`'s
+    rounding: Array | None = None  # the share of its diagonal by which `P` may be indefinite
+    shift: Array | None = None  # the share that has been added to it in `program`
+    is_retry: Any = False
+    is_probe: Any = False  # whether it looks only for a feasible point, which it does not keep
 
 
 class Limits(NamedTuple):
@@ -60,13 +59,14 @@ Examine = Callable[[End], Array]
 
 
 class _Round(NamedTuple):
-    start: Start
+    start: tuple[Tableau, Values]
     answer: Answer
     number: Array
 
 
 def run(
     attempt: Attempt,
+    start: Tableau,
     so_far: Answer,
     limits: Limits,
     tol: Tolerances,
@@ -87,11 +87,12 @@ def run(
         end = End(tableau=tableau, entering=entering, report=report, is_refined=is_refined)
         status, certificate = rarely(
             is_open & _needs_closer_look(attempt, end, tol),
-            lambda: _verdict(attempt, end, examine, tol),
+            lambda: _verdict(attempt, end, examine, last.answer.certificate, tol),
             (jnp.where(report.optimal, OPTIMAL, UNSOLVED), last.answer.certificate),
         )
-        latest = record.candidate(program, _unshifted(report, attempt.shift), tableau.basis)
+        latest = record.candidate(program, _unshifted(attempt, report), tableau.basis)
         kept = answer.less_violating(last.answer.point, latest, decisive=status != UNSOLVED)
+        kept = choose(attempt.is_probe, last.answer.point, kept)
         found = Answer(status=status, iterations=pivots, point=kept, certificate=certificate)
         return _Round(
             start=(tableau, refined(program, tableau, values, report, tol)),
@@ -102,7 +103,11 @@ def run(
     end = lax.while_loop(
         lambda last: anywhere(last.answer.status == UNSOLVED) & (last.number < ROUNDS),
         one_round,
-        _Round(start=attempt.start, answer=so_far, number=jnp.int32(0)),
+        _Round(
+            start=(start, basic_values(attempt.program, start)),
+            answer=so_far,
+            number=jnp.int32(0),
+        ),
     )
     return end.answer, end.start[0].basis
 
@@ -140,8 +145,10 @@ def _setting(
 
 def _demand(is_refined: Array, tol: Tolerances) -> Tolerances:
     """To do without a step of refinement, a point must pass a stricter check."""
-    strictness = jnp.where(is_refined, 1, jnp.asarray(tol.unrefined, tol.dtype))
-    return tol._replace(check=tol.check * strictness, entry_floor=tol.entry_floor / strictness)
+    return tol._replace(
+        check=jnp.where(is_refined, tol.check, tol.check * tol.unrefined),
+        entry_floor=jnp.where(is_refined, tol.entry_floor, tol.entry_floor / tol.unrefined),
+    )
 
 
 def _accuracy(program: Program, end: End, tol: Tolerances) -> Array:
@@ -178,16 +185,17 @@ def _is_trusted(attempt: Attempt, end: End, tol: Tolerances) -> Array:
 
 
 def _verdict(
-    attempt: Attempt, end: End, examine: Examine | None, tol: Tolerances
+    attempt: Attempt, end: End, examine: Examine | None, old: Array, tol: Tolerances
 ) -> tuple[Array, Array]:
-    """The status after a closer look, and its certificate."""
+    """The status after a closer look, and its certificate or else the `old` one."""
     status = jnp.where(end.report.optimal & _is_trusted(attempt, end, tol), OPTIMAL, UNSOLVED)
     if examine is not None:
         status = jnp.where(attempt.is_retry, examine(end), status)
     is_artificial = attempt.program.constraints.artificial(end.tableau.basis).any()
     status = jnp.where(is_artificial, UNSOLVED, status)
     by_ray, certificate = _by_ray(attempt, end, tol)
-    return jnp.where(status == UNSOLVED, by_ray, status), answer.normalized(certificate)
+    is_proved = (status == UNSOLVED) & (by_ray != UNSOLVED)
+    return choose(is_proved, (by_ray, answer.normalized(certificate)), (status, old))
 
 
 def _by_ray(attempt: Attempt, end: End, tol: Tolerances) -> tuple[Array, Array]:
@@ -213,11 +221,11 @@ def _by_ray(attempt: Attempt, end: End, tol: Tolerances) -> tuple[Array, Array]:
     return status, certificate
 
 
-def _unshifted(report: Report, shift: Array | None) -> Report:
+def _unshifted(attempt: Attempt, report: Report) -> Report:
     """The objective and the residuals that are reported are those of the caller's `P`."""
-    if shift is None:
+    if attempt.shift is None:
         return report
-    x = report.point.x
+    x, shift = report.point.x, attempt.shift * jnp.abs(diagonal(attempt.program.matrices.P))
     return report._replace(
         cost=report.cost - (shift * x * x).sum() / 2, gradient=report.gradient - shift * x
     )

@@ -12,18 +12,15 @@ from .rebuild import Thresholds, pivot_to
 from .tableau import Tableau
 from .values import Values, basic_values, variables
 
-Start = tuple[Tableau, Values]
 
-
-def cold_start(program: Program, crash: Crash, slots: int, bounded_sides: int) -> Start:
+def cold_start(program: Program, crash: Crash, slots: int, bounded_sides: int) -> Tableau:
     """`bounded_sides` is how many of `lb` and `ub` were given."""
     bounds = program.nearest_bounds()
     if bounded_sides == 2:
         bounds = _cheaper_bounds(program, crash, bounds)
     if bounded_sides and not program.matrices.m:
         crash, bounds = _with_uncoupled_at_bounds(program, crash, bounds)
-    tableau = crash.tableau(program.matrices, bounds, slots)
-    return tableau, basic_values(program, tableau)
+    return crash.tableau(program.matrices, bounds, slots)
 
 
 def _cheaper_bounds(program: Program, crash: Crash, nearest: Array) -> Array:
@@ -51,23 +48,23 @@ def _with_uncoupled_at_bounds(program: Program, crash: Crash, bounds: Array) -> 
     return Crash(columns=columns, active=crash.active | adds), bounds
 
 
-def warm_started(program: Program, cold: Start, basis: Array, tol: Tolerances) -> Start:
-    """The start at what is possible of `basis`, or the `cold` one if that looks nearer."""
-    matrices, crashed = program.matrices, cold[0]
+def warm_started(program: Program, crashed: Tableau, basis: Array, tol: Tolerances) -> Tableau:
+    """The tableau of what is possible of `basis`, or the `crashed` one if that looks nearer."""
+    matrices = program.matrices
     differs = (basis != crashed.basis).any()
     if not matrices.m:
         # Without equalities, a basis with nothing active knows no more than the crash.
         differs &= (basis != 0).any()
 
-    def move() -> Start:
+    def move() -> Tableau:
         wanted = jnp.where(differs, program.possible(basis), crashed.basis)
         least = Thresholds(pivot=tol.least_curvature, curvature=tol.least_curvature)
         tableau = pivot_to(crashed, matrices, wanted, program.constraints.equalities, least)
         values = basic_values(program, tableau)
         is_poor = _is_mostly_dual_infeasible(program, tableau, values, tol)
-        return choose(is_poor, cold, (tableau, values))
+        return choose(is_poor, crashed, tableau)
 
-    return rarely(differs, move, cold)
+    return rarely(differs, move, crashed)
 
 
 def _is_mostly_dual_infeasible(

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -38,15 +37,20 @@ def concavity(matrices: Matrices, tol: Tolerances) -> Concavity:
     P, given = matrices.P, _in_callers_units(matrices)
     row_sums = jnp.minimum(jnp.abs(P), 4).sum(0) / jnp.maximum(jnp.abs(diagonal(P)), 1)
     share = tol.indefiniteness(len(P), jnp.maximum(row_sums, 1))
-    is_convex, but_for_negligible_rows = jax.vmap(
-        lambda negligible: _is_definite_with(matrices, share, negligible)
-    )(jnp.asarray([0, tol.noise], P.dtype))
+
+    def try_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        failures, _ = state
+        holds = _is_definite_with(matrices, share, jnp.where(failures > 0, tol.noise, 0))
+        return failures + ~holds, ~holds & (failures == 0)
+
+    # First as it is, and then with its negligible rows made definite.
+    failures, _ = lax.while_loop(lambda state: state[1], try_next, (jnp.int32(0), jnp.bool(True)))
     sizes = largest(given)
     is_negligible = sizes <= tol.noise * largest(sizes)
     by_gershgorin = jnp.abs(given).sum(0) - 2 * jnp.maximum(diagonal(given), 0)
-    along = jnp.where(but_for_negligible_rows, jnp.where(is_negligible, by_gershgorin, 0), jnp.inf)
+    along = jnp.where(failures < 2, jnp.where(is_negligible, by_gershgorin, 0), jnp.inf)
     return Concavity(
-        along=jnp.where(is_convex, 0, jnp.maximum(along, 0)),
+        along=jnp.where(failures == 0, 0, jnp.maximum(along, 0)),
         least_curvature=jnp.where(is_negligible, 1, sizes).min(initial=1),
     )
 
