@@ -46,11 +46,11 @@ def batches(rng, size, shape, single):
         yield name + ", other units", other, planted, units, x
 
 
-def exact_disagrees(problems, status, value, count, room):
+def exact_disagrees(problems, status, value, count, allowed):
     wrong = np.zeros(len(status), bool)
     for i in range(count):
         exact = reference.solve(**{name: X[i] for name, X in problems.items()}, exact=True)
-        off = exact.ok and abs(value[i] - exact.objective) > room * (1 + abs(exact.objective))
+        off = exact.ok and abs(value[i] - exact.objective) > allowed * (1 + abs(exact.objective))
         wrong[i] = status[i] != exact.status or off
     return wrong
 
@@ -64,7 +64,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", not args.float32)
-    tol, room = (1e-4, 1e-2) if args.float32 else (1e-8, 1e-6)
+    tol, allowed = (1e-4, 1e-2) if args.float32 else (1e-8, 1e-6)
     rng, totals = np.random.default_rng(args.seed), np.zeros(3, int)
 
     print("| Shape | Family | Problems | Gave up | Wrong | Median error in x | Worst |")
@@ -78,16 +78,16 @@ def main():
             value, wrong, errors = cost(original, x), ~is_proved(problems, solution, tol), "|"
             if planted is not None:
                 known = cost(original, planted)
-                wrong |= ~solution.ok | (abs(value - known) > room * (1 + abs(known)))
+                wrong |= ~solution.ok | (abs(value - known) > allowed * (1 + abs(known)))
                 if "many" not in name and solution.ok.any():
                     error = abs(x - planted).max(1)[solution.ok]
                     errors = f"{np.median(error):.0e} | {error.max():.0e}"
             elif problems is original:
                 first = solution
                 count = min(args.exact, args.size) if shape == SHAPES[0] else 0
-                wrong |= exact_disagrees(problems, status, value, count, room)
+                wrong |= exact_disagrees(problems, status, value, count, allowed)
             else:
-                off = abs(value - first.objective) > room * (1 + abs(first.objective))
+                off = abs(value - first.objective) > allowed * (1 + abs(first.objective))
                 wrong |= ((status != first.status) | (status == Status.OPTIMAL) & off) & ~gave_up(
                     first
                 )

@@ -52,9 +52,7 @@ _, axes = plt.subplots(figsize=(6, 3.5), layout="constrained")
 evenly = later[1].mean(1) - RISK / ASSETS
 for name, coefficients in (("squared error", by_error), ("the portfolio's utility", by_utility)):
     gains = np.cumsum(daily_utility(coefficients, *later) - evenly)
-    print(
-        f"trained on {name}: coefficients {np.asarray(coefficients).round(2)}, gain {gains[-1]:.1f} %"
-    )
+    print(f"trained on {name}: {np.asarray(coefficients).round(2)}, gain {gains[-1]:.1f} %")
     axes.plot(gains, label=f"trained on {name}")
 axes.set(xlabel="days after training", ylabel="utility over equal weights, %")
 axes.legend()

@@ -17,9 +17,9 @@ def step(positions, _):
     wanted = (-starts - positions) @ jnp.array([[1, 0.6], [-0.6, 1]])  # keeping to one side
     apart = positions[:, None] - positions[None]
     # One barrier row for each neighbour; a robot's row for itself has no limit.
-    room = jnp.where(others, (apart**2).sum(-1) - DISTANCE**2, jnp.inf)
+    barriers = jnp.where(others, (apart**2).sum(-1) - DISTANCE**2, jnp.inf)
     # The rows are soft, so a robot that is hemmed in still gets the least bad command.
-    solution = wolfe_jax.solve(jnp.eye(2), -wanted, -apart, room, lb=-1, ub=1, penalty=1e3)
+    solution = wolfe_jax.solve(jnp.eye(2), -wanted, -apart, barriers, lb=-1, ub=1, penalty=1e3)
     return positions + DT * solution.x, (positions, solution.ok)
 
 

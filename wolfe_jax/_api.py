@@ -150,7 +150,7 @@ def solve_path(
     Args:
         dq: The change of the linear cost for each unit of `t`, `(..., n)`.
         t_max: A finite number from 0 up, or one for each problem.
-        max_breakpoints: The room for breakpoints. By default `16 + 4 (n + min(k, 4 n))`.
+        max_breakpoints: The most breakpoints that are kept. By default `16 + 4 (n + min(k, 4 n))`.
         implementation: `"native"`, `"jax"` or None, as in `solve`.
     """
     if dq is None:
@@ -162,10 +162,10 @@ def solve_path(
     arrays = arrays._replace(t_max=_arguments.as_scalars("t_max", t_max, arrays.q.dtype))
     _arguments.batch_shape(arrays.present())
     n, _, k = arrays.sizes
-    room = 16 + 4 * (n + min(k, 4 * n)) if max_breakpoints is None else max_breakpoints
+    most = 16 + 4 * (n + min(k, 4 * n)) if max_breakpoints is None else max_breakpoints
     job = FollowPath(
         implementation=requested(implementation),
-        breakpoints=_arguments.count_option("max_breakpoints", room, 2),
+        breakpoints=_arguments.count_option("max_breakpoints", most, 2),
     )
     return _dispatch.run(job, arrays)
 

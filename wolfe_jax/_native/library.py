@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-TARGET = "wolfe_jax_run_v1"
+TARGET = "wolfe_jax_run_v2"
 """JAX's persistent cache knows the kernel only by this name. Change it with the interface."""
 
 _FOLDER = Path(__file__).with_name("lib")

@@ -211,16 +211,16 @@ def _examine(attempt: Attempt, last: Progress, retry: Retry, tol: Tolerances, en
     program, report, point = attempt.program, end.report, end.report.point
     assert attempt.rounding is not None
     noise = jnp.maximum(tolerances(point.x.dtype).noise, 4 * attempt.rounding)
-    in_doubt = (retry.proximal > 0) | conditioning.rests_on_round_off(program, point, noise, tol)
+    is_suspect = (retry.proximal > 0) | conditioning.rests_on_round_off(program, point, noise, tol)
     # A side that is still active after a proximal term has pulled x inwards is needed.
     is_far = conditioning.is_needlessly_far(program, end.tableau.basis, point.w, tol)
-    in_doubt = (in_doubt & ~retry.lenient) | (is_far & (last.number == 0))
-    in_doubt |= retry.fine & conditioning.is_lost_in_round_off(program, point.x)
+    is_suspect = (is_suspect & ~retry.lenient) | (is_far & (last.number == 0))
+    is_suspect |= retry.fine & conditioning.is_lost_in_round_off(program, point.x)
     # However large x is, a row may miss its side only by the rounding of x.
-    in_doubt |= ~conditioning.meets_sides(program, report, -tol.residue, tol)
+    is_suspect |= ~conditioning.meets_sides(program, report, -tol.residue, tol)
     is_clear = conditioning.meets_sides(program, report, tol.eps, tol)
     status = jnp.where(is_clear, OPTIMAL, OPTIMAL_IF_FEASIBLE)
-    status = jnp.where(report.optimal & end.is_refined & ~in_doubt, status, UNSOLVED)
+    status = jnp.where(report.optimal & end.is_refined & ~is_suspect, status, UNSOLVED)
     return jnp.where(_is_probing(last), jnp.where(report.feasible, OPTIMAL, UNSOLVED), status)
 
 

@@ -301,7 +301,7 @@ class Tableau {
   }
 };
 
-// Room for a tableau with at least this many slots.
+// Storage for a tableau with at least this many slots.
 inline Matrix tableau_store(int n, int slots, Workspace& ws) {
   const int capacity = padded(n) + padded(slots);
   return ws.matrix(capacity, capacity);

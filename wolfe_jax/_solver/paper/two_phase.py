@@ -44,7 +44,7 @@ from ..verify import certificates, check, conditioning, record
 from . import simplex
 from .simplex import Rule, Simplex
 
-# There is no fallback, so only an error nearly as large as `x` itself is a reason to give up.
+# There are no retries, so only an error nearly as large as `x` itself is a reason to give up.
 _ACCURACY = 0.03
 
 
@@ -164,10 +164,10 @@ def _general_form(program: Program, given: Arrays) -> GeneralForm:
     blocks = tuple(Block(part, side) for sides, part, side in kinds if sides is not None)
     rows, right = [C[n : n + m]], [(upper - values)[n : n + m]]
     for part, side in blocks:
-        room = side * ((upper if side > 0 else lower) - values)[part]
+        slack = side * ((upper if side > 0 else lower) - values)[part]
         # A row without a side becomes 0 <= 0, whose slack is never asked to leave.
-        rows.append(jnp.where((room < jnp.inf)[:, None], side * C[part], 0))
-        right.append(jnp.where(room < jnp.inf, room, 0))
+        rows.append(jnp.where((slack < jnp.inf)[:, None], side * C[part], 0))
+        right.append(jnp.where(slack < jnp.inf, slack, 0))
     return GeneralForm(jnp.concatenate(rows), jnp.concatenate(right), shift, free, blocks)
 
 

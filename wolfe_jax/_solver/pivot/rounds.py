@@ -168,8 +168,10 @@ def _needs_closer_look(attempt: Attempt, end: End, tol: Tolerances) -> Array:
     is_large, is_sensitive = _reasons_for_distrust(attempt, end, tol)
     is_artificial = attempt.program.constraints.artificial(end.tableau.basis).any()
     has_dual_ray = end.entering.constraint != NONE
-    in_doubt = jnp.where(end.report.optimal, is_large | is_sensitive | is_artificial, has_dual_ray)
-    return in_doubt | attempt.is_retry
+    is_suspect = jnp.where(
+        end.report.optimal, is_large | is_sensitive | is_artificial, has_dual_ray
+    )
+    return is_suspect | attempt.is_retry
 
 
 def _is_trusted(attempt: Attempt, end: End, tol: Tolerances) -> Array:
