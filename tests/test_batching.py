@@ -160,5 +160,7 @@ def test_separable_variables_go_to_their_bounds_without_a_pivot(rng):
     expected = by_reference(problems | dict(P=np.broadcast_to(P, (64, 5, 5))))
     np.testing.assert_allclose(shared.x, expected.x, atol=1e-9)
     np.testing.assert_allclose(shared.z_box, expected.z_box, atol=1e-6)
-    loose = solve(problems | dict(P=np.diag(np.diag(P)), h=99 + problems["h"]), method="dual")
+    # Any basis keeps the kernel from its first pass, which has no such start.
+    loose = problems | dict(P=np.diag(np.diag(P)), h=99 + problems["h"])
+    loose = solve(loose, method="dual", warm_start=np.zeros(13, np.int8))
     assert loose.z_box.any() and not loose.iterations.any()

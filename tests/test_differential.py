@@ -34,12 +34,12 @@ def test_both_match_the_reference_and_each_accepts_the_others_basis(rng, form, d
     for name, other in zip(BOTH, BOTH[::-1], strict=True):
         s, theirs = cold[name], cold[other]
         np.testing.assert_array_equal(s.status[:12], exact.status)
-        np.testing.assert_allclose(s.objective[:12], exact.objective.astype(float), atol=atol)
+        np.testing.assert_allclose(s.objective[:12], exact.objective.astype(float), atol / 5, atol)
 
         warm = solve(p, **options, warm_start=theirs.basis, implementation=name)
         for found in (s, warm):
             np.testing.assert_array_equal(found.status, theirs.status)
-            np.testing.assert_allclose(found.objective, theirs.objective, atol=atol)
+            np.testing.assert_allclose(found.objective, theirs.objective, atol / 5, atol)
             np.testing.assert_allclose(found.x[unique], theirs.x[unique], atol=atol)
         if form != "priorities":  # whose levels come before the basis is used
             assert not warm.iterations[theirs.ok].any()

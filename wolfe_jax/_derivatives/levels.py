@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._arrays import Arrays, split_constraints
-from .._jobs import BEYOND, SolveByLevels
+from .._jobs import BEYOND, BEYOND_BOTH, REDUNDANT, SolveByLevels
 from .._solver.model.tolerances import tolerances
 from . import kkt
 from .products import Optimum, finite, joined, rows, values
@@ -61,16 +61,22 @@ def tightened(
         # The level's solve may miss a small multiplier. But if no violation may grow, then each
         # constraint with a multiplier is an implicit equality, and the search for those has no
         # scale.
-        may_be_violated = is_own & binds & (sides.lower <= sides.upper)
-        over = may_be_violated & (value - sides.upper > least_violation)
-        under = may_be_violated & (sides.lower - value > least_violation)
+        excess, shortfall = value - sides.upper, sides.lower - value
+        pull = jnp.maximum(excess, 0) - jnp.maximum(shortfall, 0)
+        counts = is_own & binds & (jnp.minimum(abs(excess), abs(shortfall)) > least_violation)
+        over, under = counts & (pull > least_violation), counts & (pull < -least_violation)
         achieved = Sides(
             jnp.where(under, value, jnp.where(over, -jnp.inf, own_sides.lower)),
             jnp.where(over, value, jnp.where(under, jnp.inf, own_sides.upper)),
         )
         signs = at._replace(w=basis.astype(value.dtype))
         roles = kkt.find_roles(job, with_sides(problem, achieved), signs, basis)
-        roles = jnp.where(over | under, jnp.where(over, BEYOND, -BEYOND).astype(roles.dtype), roles)
+        # A row of the level that the others keep at its side shares the violation with them.
+        roles = jnp.where(is_own & (abs(roles) == REDUNDANT), BEYOND * jnp.sign(roles), roles)
+        beyond = jnp.where(
+            (excess > 0) & (shortfall > 0), BEYOND_BOTH, jnp.where(over, BEYOND, -BEYOND)
+        )
+        roles = jnp.where(over | under, beyond.astype(roles.dtype), roles)
         w = jnp.zeros_like(at.w)
         if moving.A is not None or moving.G is not None:  # only then do the multipliers count
             soft = kkt.soft_rows(problem, roles)

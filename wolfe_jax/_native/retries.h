@@ -139,6 +139,7 @@ class Retries {
             .entering_curvature = retry_entering_curvature,
             .leaving_curvature = retry.fine ? fine : max(retry_curvature, 32 * rounding),
             .pivot = least_pivot,
+            .is_proximal = retry.proximal > 0,
             .close_calls = true};
   }
 

@@ -158,7 +158,11 @@ def _attempt(
         own = choose(is_retry, own, first.attempt._replace(program=program))
     shift = jnp.where(retry.is_shifted, rounding, 0)
     return own._replace(
-        rounding=rounding, shift=shift, is_retry=is_retry, is_probe=_is_probing(last)
+        rounding=rounding,
+        shift=shift,
+        is_retry=is_retry,
+        is_proximal=retry.proximal > 0,
+        is_probe=_is_probing(last),
     ), tableau
 
 

@@ -90,10 +90,11 @@ inline Measured values_and_allowances(const Problem& problem, const Matrices& ma
   for (int c = 0; c < unit.size; c += lanes) {
     const Pack lower = problem.lower.pack(c), upper = problem.upper.pack(c);
     const Pack value = values.value.pack(c) *= unit.pack(c), blur = blurs.pack(c) * unit.pack(c);
-    const Pack side = abs(upper - value < value - lower ? upper : lower);
-    const Mask is_inside = (lower < value) & (value < upper) & (side > 0);
+    const Pack side = abs(abs(upper - value) < abs(value - lower) ? upper : lower);
+    const Mask is_inside =
+        problem.penalty || problem.weight ? ~Mask{} : (lower < value) & (value < upper);
     values.terms.pack(c) = tol.check * values.terms.pack(c) * unit.pack(c) +
-                           (is_inside ? min(blur, real_slack * side) : blur);
+                           ((is_inside & (side > 0)) ? min(blur, tol.significant() * side) : blur);
   }
   return values;
 }
@@ -181,9 +182,11 @@ class ActiveSet {
   }
 
   // Of dependent constraints, the one that a change cannot overpower must be the one that is fixed.
-  [[nodiscard]] auto precedence(int c, Vector unit) const {
+  // That is a hard one, or else the one whose multiplier has the widest range of forces.
+  [[nodiscard]] auto precedence(int c, Vector sizes) const {
     const bool is_equality = problem_.lower[c] == problem_.upper[c], in_basis = tight_[c].in_basis;
-    return std::tuple(tight_[c].penalty * unit[c], implicit_only_ ? is_equality : in_basis,
+    return std::tuple(tight_[c].penalty * (is_equality ? 2 : 1) * sizes[c],
+                      implicit_only_ ? is_equality : in_basis,
                       implicit_only_ ? in_basis : is_equality, -c);
   }
 
@@ -195,9 +198,23 @@ class ActiveSet {
       if (own.side != 0 && (own.blocked == 0 || (own.in_basis && !implicit_only_)))
         order[count++] = c;
     }
-    std::sort(order.data, order.data + count,
-              [&](int a, int b) { return precedence(a, unit) > precedence(b, unit); });
-    for (const int c : order.first(count)) {
+    const Vector sizes = ws.filled(roles.size, 1);
+    const auto sort_from = [&](int first) {
+      std::sort(order.data + first, order.data + count,
+                [&](int a, int b) { return precedence(a, sizes) > precedence(b, sizes); });
+    };
+    sort_from(0);
+    for (int i = 0, hard = 0; i < count; ++i) {
+      if (tight_[order[i]].penalty == infinity) ++hard;
+      if (i == hard) {  // the first soft one
+        assign(sizes, [&](int c) {
+          Pack size{};
+          for (int j = 0; j < table.free; ++j) size = max(abs(table[j].pack(c)), size);
+          return size * unit.pack(c);
+        });
+        sort_from(i);
+      }
+      const int c = order[i];
       const Tight own = tight_[c];
       const bool is_independent = table.fix(c), is_crossed = problem_.lower[c] > problem_.upper[c];
       if (implicit_only_ && problem_.lower[c] == problem_.upper[c]) continue;

@@ -36,7 +36,7 @@ constexpr double artificial_bound = 8192;
 constexpr double no_side = 1e20, real_side = 1e10;
 // The multiple of `check` by which a row may miss, on the scale of its own side.
 constexpr double side_allowance = 100;
-// In a derivative, a constraint is not tight if its slack is this share of a side.
+// In a derivative, a constraint is not tight if its slack is this share of the smallest side.
 constexpr double real_slack = 1e-2;
 
 struct Tolerances {

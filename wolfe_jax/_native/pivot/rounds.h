@@ -11,7 +11,8 @@ namespace wolfe {
 struct Precision {
   double violation, multiplier;  // as shares of the sizes of x, and of x and the cost
   double entering_curvature, leaving_curvature, pivot;
-  bool close_calls;  // whether to prove infeasibility by less than an optimum may miss by
+  bool is_proximal = false;  // then its points are kept only if they are accepted
+  bool close_calls;          // whether to prove infeasibility by less than an optimum may miss by
 };
 
 // Past this many pivots an attempt is more likely cycling than getting there.
@@ -72,7 +73,7 @@ bool run_rounds(const Program& program, DualMethod& method, const Precision& lea
     const bool accepted = !method.is_at_artificial_bound() && accepts(report, round);
     const bool refuted = !accepted && ray && !report.optimal &&
                          refute(program, method.tableau, *ray, point.x, least, tol, answer, ws);
-    record(answer, program, report, basis, accepted || refuted);
+    if (accepted || !least.is_proximal) record(answer, program, report, basis, accepted || refuted);
     if (refuted) answer.status = Status::infeasible;
     if (accepted || refuted) return accepted;
     method.refine(point, report.residuals.values.value, report.residuals.gradient.value);

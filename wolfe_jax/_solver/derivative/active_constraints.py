@@ -61,10 +61,17 @@ def find(arrays: Arrays, job: FindActiveSet) -> Array:
         start = in_precision(coordinates.of_variables(matrices, tol), widest_float())
         counts = candidates(_blocked_ways(start, tight, tol))
         # Of dependent constraints, the one that a change cannot overpower must be the one fixed.
-        strength = jnp.clip(tight.penalty * matrices.unit, 1e-30, 1e30)
+        # That is a hard one, or else the one whose multiplier has the widest range of forces.
         first, second = (tight.in_basis, is_equality)[:: -1 if job.implicit_only else 1]
-        urgency = strength * (1 + first / 32 + second / 64)
-        end = coordinates.fixed_in_turn(start, jnp.where(counts, urgency, 0), tol)
+        urgency = jnp.where(counts, 1 + first / 32 + second / 64, 0)
+        end = coordinates.fixed_in_turn(start, urgency * is_hard, tol)
+        if problem.penalty is not None or problem.weight is not None:
+            forces = (
+                tight.penalty * (1 + is_equality) * matrices.unit * largest(end.real_entries(tol))
+            )
+            end = coordinates.fixed_in_turn(
+                end, jnp.where(is_hard, 0, urgency * jnp.clip(forces, 1e-30, 1e30)), tol
+            )
         is_independent = end.is_owner(~end.free)
         if job.implicit_only:
             role = jnp.where(is_independent, ACTIVE, REDUNDANT)
@@ -102,9 +109,10 @@ def _values_and_allowances(
     smallest = jnp.where(sides > tol.eps * floor, sides, jnp.inf).min()
     floor = jnp.clip(REAL_SLACK * smallest, tol.noise * floor, tol.check * floor)
     blur = magnitudes.values(jnp.full_like(x, floor))
-    side = jnp.where(upper - values < values - lower, sides[1], sides[0])
-    is_inside = (lower < values) & (values < upper) & (side > 0)
-    blur = jnp.where(is_inside, jnp.minimum(blur, REAL_SLACK * side), blur)
+    side = jnp.where(jnp.abs(upper - values) < jnp.abs(values - lower), sides[1], sides[0])
+    has_soft_rows = problem.penalty is not None or problem.weight is not None
+    has_slack = (((lower < values) & (values < upper)) | has_soft_rows) & (side > 0)
+    blur = jnp.where(has_slack, jnp.minimum(blur, tol.significant * side), blur)
     return values * matrices.unit, (
         tol.check * magnitudes.values(jnp.abs(x)) + blur
     ) * matrices.unit

@@ -32,7 +32,7 @@ ahead as the one before, and the last of these looks ahead by the round-off in `
 WEAK_ROW = 1e-2
 """A level's solve may not resolve what a row adds below this share of the level's largest row."""
 REAL_SLACK = 1e-2
-"""In a derivative, a constraint is not tight if its slack is this share of a side."""
+"""In a derivative, a constraint is not tight if its slack is this share of the smallest side."""
 CLEARLY_INDEPENDENT = 1e-3
 """Unit normals whose Gram matrix has no smaller eigenvalue are independent in either precision."""
 

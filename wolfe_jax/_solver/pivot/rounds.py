@@ -37,6 +37,7 @@ class Attempt(NamedTuple):
     rounding: Array | None = None  # the share of its diagonal by which `P` may be indefinite
     shift: Array | None = None  # the share that has been added to it in `program`
     is_retry: Any = False
+    is_proximal: Any = False  # then its points are kept only if they are accepted
     is_probe: Any = False  # whether it looks only for a feasible point, which it does not keep
 
 
@@ -92,7 +93,9 @@ def run(
         )
         latest = record.candidate(program, _unshifted(attempt, report), tableau.basis)
         kept = answer.less_violating(last.answer.point, latest, decisive=status != UNSOLVED)
-        kept = choose(attempt.is_probe, last.answer.point, kept)
+        kept = choose(
+            attempt.is_probe | (attempt.is_proximal & (status == UNSOLVED)), last.answer.point, kept
+        )
         found = Answer(status=status, iterations=pivots, point=kept, certificate=certificate)
         return _Round(
             start=(tableau, refined(program, tableau, values, report, tol)),
