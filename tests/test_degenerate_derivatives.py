@@ -56,6 +56,13 @@ class Probe:
         return np.asarray(linearised(*jax.tree.map(self.dtype, arrays), **self.options))
 
     @functools.cached_property
+    def is_resolved(self):
+        """float32 cannot tell a slack within its tolerance from none, and so sees a kink there."""
+        p, rows = self.problems, np.matvec(self.problems["G"], self.x)
+        slacks = abs(np.c_[rows - p["h"], self.x - p["lb"], self.x - p["ub"]])
+        return ((slacks < 1e-9) | (slacks > 1e-4)).all(1) | (self.dtype == np.float64)
+
+    @functools.cached_property
     def is_unique(self):
         """Where it is not, the least change of the linear cost moves `x` a long way."""
         if "R" in self.problems:
@@ -84,7 +91,7 @@ def check(rng, probe, names):
     slopes = differences[: len(units)].mean(1)
     expected = np.r_[slopes, np.tensordot(weights, slopes, 1)]
     agree = (abs(differences - expected[:, None]) < ROOM) & (abs(differences) < 1 / ROOM)
-    smooth = agree.all((0, 1, 3)) & probe.is_unique
+    smooth = agree.all((0, 1, 3)) & probe.is_unique & probe.is_resolved
 
     found = np.array([probe.derivative(d) for d in directions[len(units) :]])
     right = (abs(found - expected[len(units) :]) < 3 * ROOM).all((0, 2))

@@ -38,12 +38,6 @@ def tightened(
     terms = values(jax.tree.map(abs, data), abs(at.x), at)
     least_violation = tolerances(value.dtype, job.tol).significant * terms
 
-    def with_sides(base: Arrays, sides: Sides) -> Arrays:
-        (_, h_lower, lb), (_, h, ub) = (split_constraints(side, n, m) for side in sides)
-        if arrays.lb is None and arrays.ub is None:
-            lb = ub = None
-        return base._replace(lb=lb, ub=ub, h_lower=h_lower, h=h)
-
     def advance(state: tuple[Sides, Sides], level: Array) -> tuple[tuple[Sides, Sides], None]:
         sides, moving_sides = state
         is_own, is_later = level_of == level, level_of > level
@@ -53,37 +47,18 @@ def tightened(
         own_sides = Sides(
             jnp.where(is_later, -jnp.inf, sides.lower), jnp.where(is_later, jnp.inf, sides.upper)
         )
-        problem = with_sides(matrices, own_sides)._replace(quadratic_penalty=weight)
+        problem = _with_sides(matrices, own_sides, arrays)._replace(quadratic_penalty=weight)
 
         binds = (abs(binding) == level) & (is_own | (sides.lower != sides.upper))
         basis = jnp.where(binds, jnp.sign(binding), 0).astype(jnp.int8)
-
-        # The level's solve may miss a small multiplier. But if no violation may grow, then each
-        # constraint with a multiplier is an implicit equality, and the search for those has no
-        # scale.
-        excess, shortfall = value - sides.upper, sides.lower - value
-        pull = jnp.maximum(excess, 0) - jnp.maximum(shortfall, 0)
-        counts = is_own & binds & (jnp.minimum(abs(excess), abs(shortfall)) > least_violation)
-        over, under = counts & (pull > least_violation), counts & (pull < -least_violation)
-        achieved = Sides(
-            jnp.where(under, value, jnp.where(over, -jnp.inf, own_sides.lower)),
-            jnp.where(over, value, jnp.where(under, jnp.inf, own_sides.upper)),
-        )
-        signs = at._replace(w=basis.astype(value.dtype))
-        roles = kkt.find_roles(job, with_sides(problem, achieved), signs, basis)
-        # A row of the level that the others keep at its side shares the violation with them.
-        roles = jnp.where(is_own & (abs(roles) == REDUNDANT), BEYOND * jnp.sign(roles), roles)
-        beyond = jnp.where(
-            (excess > 0) & (shortfall > 0), BEYOND_BOTH, jnp.where(over, BEYOND, -BEYOND)
-        )
-        roles = jnp.where(over | under, beyond.astype(roles.dtype), roles)
+        roles = _roles(job, problem, at, own_sides, is_own, basis, value, least_violation)
         w = jnp.zeros_like(at.w)
         if moving.A is not None or moving.G is not None:  # only then do the multipliers count
             soft = kkt.soft_rows(problem, roles)
             gaps = joined(at, of_G=kkt.mean_side(soft, problem)) - value
             gaps = jnp.where(is_own, gaps, 0)
             w = kkt.solve(job, data, at, roles, soft.weight, jnp.zeros_like(at.x), gaps)[1]
-        change = with_sides(moving_matrices, moving_sides)
+        change = _with_sides(moving_matrices, moving_sides, arrays)
         dx = kkt.tangent(job, problem, change, at._replace(w=w), roles).x
         moved = values(data, dx, at) + rows(moving, at.x, at)
         return (
@@ -106,4 +81,60 @@ def tightened(
     sides, moving_sides = lax.scan(
         advance, start, jnp.arange(1, level_of.max() + 1, dtype=jnp.int32)
     )[0]
-    return with_sides(arrays, sides), with_sides(moving, moving_sides)
+    return _with_sides(arrays, sides, arrays), _with_sides(moving, moving_sides, arrays)
+
+
+def _with_sides(base: Arrays, sides: Sides, like: Arrays) -> Arrays:
+    """It has bounds only if `like` has."""
+    (_, h_lower, lb), (_, h, ub) = (split_constraints(side, *like.sizes[:2]) for side in sides)
+    if like.lb is None and like.ub is None:
+        lb = ub = None
+    return base._replace(lb=lb, ub=ub, h_lower=h_lower, h=h)
+
+
+def _roles(
+    job: SolveByLevels,
+    problem: Arrays,
+    at: Optimum,
+    sides: Sides,
+    is_own: Array,
+    basis: Array,
+    value: Array,
+    least_violation: Array,
+) -> Array:
+    """The role of each constraint in one level.
+
+    The level's solve may miss a small multiplier. But if no violation may grow, and no task that is
+    met may move, then each constraint with a multiplier is an implicit equality. The search for
+    those does not depend on the multiplier's size.
+    """
+    excess, shortfall = value - sides.upper, sides.lower - value
+    pull = jnp.maximum(excess, 0) - jnp.maximum(shortfall, 0)
+    is_between = jnp.minimum(excess, shortfall) > least_violation
+    counts = is_own & (basis != 0)
+    # Crossed rows that are each at a side may keep each other there, so they are left as they are.
+    is_at_side = (
+        counts
+        & (sides.lower > sides.upper)
+        & (abs(jnp.minimum(excess, shortfall)) <= least_violation)
+    )
+    counts &= ~(is_at_side & (is_at_side.sum(-1, keepdims=True) > 1))
+    over, under = counts & (pull > least_violation), counts & (pull < -least_violation)
+    is_met = is_own & ~over & ~under & ((sides.lower == sides.upper) | is_between)
+
+    achieved = Sides(
+        lower=jnp.where(under | is_met, value, jnp.where(over, -jnp.inf, sides.lower)),
+        upper=jnp.where(over | is_met, value, jnp.where(under, jnp.inf, sides.upper)),
+    )
+    side = jnp.where(over, 1, jnp.where(under, -1, basis)).astype(jnp.int8)
+    codes, k = jnp.where(is_met, 0, side), problem.sizes[2]
+    # With a linear penalty a task that is met is fixed, but gives way to the hard constraints.
+    problem = _with_sides(problem, achieved, problem)._replace(
+        penalty=is_met[..., -k:].astype(value.dtype)
+    )
+    roles = kkt.find_roles(job, problem, at._replace(w=codes.astype(value.dtype)), codes)
+
+    # A row of the level that the others keep at its side shares the violation with them.
+    roles = jnp.where(is_own & (abs(roles) == REDUNDANT), BEYOND * jnp.sign(roles), roles)
+    beyond = jnp.where(is_between, BEYOND_BOTH, jnp.where(side < 0, -BEYOND, BEYOND))
+    return jnp.where(at.ok[..., None] & (over | under | is_met), beyond.astype(roles.dtype), roles)
