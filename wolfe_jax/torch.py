@@ -154,12 +154,13 @@ def _run(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         if not is_recorded:
             return jax.tree.map(torch.from_dlpack, jax.block_until_ready(call(arrays)))
         result, pullback = _forward(call, moving, arrays)
-    results, structure = jax.tree.flatten(result)
+    results, layout = jax.tree.flatten(result)
     reals = [X for X in results if X.dtype.kind == "f"]
     recorded = iter(_Record.apply(_Node(call, moving, arrays, x64, reals, pullback), *tensors))
-    return structure.unflatten(
+    outputs = [
         next(recorded) if X.dtype.kind == "f" else torch.from_dlpack(X).clone() for X in results
-    )
+    ]
+    return jax.tree.unflatten(layout, outputs)
 
 
 def _hashable(option: Any) -> Any:

@@ -17,7 +17,7 @@ DEVICE_BYTES = 2**31
 """What it may fill on a device whose memory is not known. Otherwise it gets a quarter of that."""
 LEAST_RETRY_TILE = 32
 _RETRY_TILES = 64  # in which a device takes a batch that needs the retries throughout
-_WIDEST_WITH_RETRIES = 4096
+_WIDEST_WITH_RETRIES = 2048
 _LONGEST_ON_CPU, _LONGEST_RETRY_ON_CPU = 32, 8
 
 

@@ -111,8 +111,8 @@ def as_model(given: Mapping[str, Array], sizes: Sizes) -> Model:
 def as_vectors(given: Mapping[str, Array], m: Model, sizes: Sizes) -> Vectors:
     """From the arguments of one problem. Absent sides become infinite."""
     zero, inf = jnp.zeros((), m.A.dtype), jnp.full((), jnp.inf, m.A.dtype)
-    largest = jnp.maximum(abs(m.C).max(-1), abs(m.D).max(-1)), abs(m.C_final).max(-1)
-    largest = joined(sizes, zero, largest[0], zero, largest[1])
+    of_rows = jnp.maximum(abs(m.C).max(-1), abs(m.D).max(-1))
+    largest = joined(sizes, zero, of_rows, zero, abs(m.C_final).max(-1))
 
     def in_time(name: str, size: int) -> Array:
         return jnp.broadcast_to(given.get(name, zero), (sizes.horizon, size))

@@ -84,8 +84,8 @@ def solve_one(
     q = jnp.where(is_usable, qp.q, jnp.nan)
     program = _Program(p.P, q, p.G, qp.lower, qp.upper, s.penalty, s.quadratic_penalty)
     if basis is not None:
-        ends = [sizes.inputs, sizes.inputs + sizes.rows]
-        basis = jnp.pad(joined(sizes, *jnp.split(basis, ends, 1), jnp.int8(0)), (n, 0))
+        bounds, rows, rates = jnp.split(basis, [sizes.inputs, sizes.inputs + sizes.rows], 1)
+        basis = jnp.pad(joined(sizes, bounds, rows, rates, jnp.int8(0)), (n, 0))
 
     if sizes.may_conflict:
         allowance = check.allowance(*lax.stop_gradient((p, s, qp)), sizes, tol)
@@ -218,15 +218,16 @@ def _barrier_minimiser(
     `solve` does not return them. But with variables in units of `t` and rows in units of `1 / t`
     they are divided by `t`, so their derivatives at 1 are their negatives.
     """
-    powers = _Program(P=2, q=1, G=2, h_lower=1, h=1, penalty=-1, quadratic_penalty=-2)  # type: ignore[arg-type]
+    powers = dict(P=2, q=1, G=2, h_lower=1, h=1, penalty=-1, quadratic_penalty=-2)
 
     def in_units(t: Array) -> tuple[Array, Array]:
-        def scaled(X: Array | None, power: int) -> Array | None:
+        def scaled(X: Array | None, power: int) -> Any:
             if X is None:
                 return None
             return jnp.where(jnp.isinf(X), X, t**power * jnp.where(jnp.isinf(X), 0, X))
 
-        solution = _Program(*map(scaled, program, powers)).solve(basis, options)
+        arrays = {name: scaled(X, powers[name]) for name, X in program._asdict().items()}
+        solution = _Program(**arrays).solve(basis, options)
         return -solution.x, -solution.z
 
     one = jnp.ones((), program.P.dtype)

@@ -155,7 +155,7 @@ def _attempt(
         amplification=jnp.full_like(rounding, jnp.inf),
     )
     if first is not None:
-        own = choose(is_retry, own, first.attempt._replace(program=program))
+        own = choose(last.number >= 0, own, first.attempt._replace(program=program))
     shift = jnp.where(retry.is_shifted, rounding, 0)
     return own._replace(
         rounding=rounding,

@@ -141,7 +141,7 @@ def _sides(M: AffineMatrix, kind: np.ndarray) -> tuple[np.ndarray, sp.csr_array,
     upper: dict[int, tuple[int, float]] = {}
     lower: dict[int, tuple[int, float]] = {}
     one_sided: dict[tuple[bytes, bytes], int] = {}
-    for i in np.flatnonzero((kind != Kind.EQUALITY) & (kind != Kind.VALUE)):
+    for i in np.flatnonzero((kind != Kind.EQUALITY) & (kind != Kind.VALUE)).tolist():
         own, place = slice(*entries.indptr[i : i + 2]), n + len(general)
         products, values = M.products[entries.indices[own]], entries.data[own]
         if kind[i] == Kind.MAGNITUDE:

@@ -50,7 +50,8 @@ class Trace(NamedTuple):
     """The breakpoints so far, in the caller's units."""
 
     t: Array  # (breakpoints,)
-    x: Array  # (breakpoints, n)
+    x: Array  # (breakpoints, n), in the caller's precision
+    recent: Array  # (2, n): the last two, which spares reading all at each turn
     length: Array
     status: Array
     t_scale: Array  # about where `t dq` becomes as large as the rest of the gradient
@@ -117,7 +118,8 @@ def follow(arrays: Arrays, own: Setup, job: FollowPath) -> Path:
     is_valid = jnp.isfinite(dq).all() & (t_max >= 0) & (t_max < jnp.inf)
     empty = Trace(
         t=jnp.zeros(job.breakpoints, dq.dtype),
-        x=jnp.zeros((job.breakpoints, len(dq)), dq.dtype),
+        x=jnp.zeros((job.breakpoints, len(dq)), tol.dtype),
+        recent=jnp.zeros((2, len(dq)), dq.dtype),
         length=jnp.int32(0),
         status=jnp.where(is_valid, UNSOLVED, INVALID_INPUT),
         t_scale=t_max,
@@ -243,23 +245,30 @@ def _recorded(
     )
     allowed = family.tol.check * (jnp.abs(x[0]) + family.tol.entry_floor * jnp.abs(x).max())
 
-    def passes_through(index: Array) -> Array:
+    def passes_through(back: int) -> Array:
+        index = trace.length - back
         on_segment = x[0] + (pick(trace.t, index) - reach) * slope
-        error = on_segment - pick(trace.x, index) * reciprocal(unit)
+        error = on_segment - trace.recent[-back] * reciprocal(unit)
         return (index >= 0) & (jnp.abs(error) <= allowed).all()
 
-    jumps = ~passes_through(trace.length - 1)
+    jumps = ~passes_through(1)
     # A pivot that changes only multipliers extends the last segment.
-    extends = ~jumps & passes_through(trace.length - 2)
+    extends = ~jumps & passes_through(2)
     length = trace.length + jumps + (has_length & ~extends)
     counts = has_length | (trace.length == 0)
     is_sound, fits = wanted & counts & is_optimal.all(), length <= len(trace.t)
     writes = is_sound & fits
     at_start = jnp.where(writes & jumps, trace.length, NONE)
     at_end = jnp.where(writes & has_length, length - 1, NONE)
+    start, end = x * unit
+    before = jnp.where(jumps, start, jnp.where(extends, trace.recent[0], trace.recent[1]))
+    recent = jnp.stack([before, jnp.where(has_length, end, start)])
     return trace._replace(
+        recent=jnp.where(writes, recent, trace.recent),
         t=put(put(trace.t, at_start, reach), at_end, state.t),
-        x=put(put(trace.x, at_start, x[0] * unit), at_end, x[1] * unit),
+        x=put(
+            put(trace.x, at_start, start.astype(trace.x.dtype)), at_end, end.astype(trace.x.dtype)
+        ),
         length=jnp.where(writes, length, trace.length),
         status=jnp.where(is_sound & ~fits, MAX_ITER, trace.status),
     ), writes | (wanted & ~counts)
