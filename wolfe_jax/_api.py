@@ -47,8 +47,7 @@ def solve(
         P: The Hessian, `(..., n, n)`, or None for a linear program. Only its symmetric part counts.
         q: The linear cost, `(..., n)`.
         G: The inequality rows, `(..., k, n)`, or `(n,)` for one row.
-        h: Their upper sides, `(..., k)` or a scalar. A side or bound that is infinitely loose is
-        absent.
+        h: Their upper sides, `(..., k)` or a scalar. `inf` is none, as is `-inf` below.
         A: The equality rows, `(..., m, n)`, or `(n,)` for one row.
         b: Their right-hand sides, `(..., m)` or a scalar.
         lb: The lower bounds, `(..., n)` or a scalar.

@@ -69,8 +69,8 @@ def holds(case, workload, sample, judged):
     arrays = {name: X.astype(case.dtype) for name, X in make(workload, 0, BATCH).items()}
     few = {name: X[:sample] if X.ndim > RANK[name] else X for name, X in arrays.items()}
     with jax.enable_x64(case.dtype == np.float64):
-        # The retries take as many tiles in the sample as in the batch.
-        with mock.patch.object(tiles, "LEAST_RETRY_TILE", 1):
+        # The retries have tiles of their own in the sample, and as many as in the batch.
+        with mock.patch.multiple(tiles, LEAST_RETRY_TILE=1, WIDEST_WITH_RETRIES=0):
             ((turns, _),) = counting.turns_of(case.function, [few])
         compiled = [counting.compiled_for(d, case.function, arrays) for d in case.devices]
     within = True

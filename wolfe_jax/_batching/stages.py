@@ -37,7 +37,9 @@ def of(job: Job, plan: solve.Plan) -> Stages:
     if isinstance(job, SolveByLevels):
         return _in_one(priorities.set_up, priorities.solve_by_levels, job)
     if isinstance(job, FollowPath):
-        return _in_one(path.set_up, path.follow, job)
+        return _in_one(
+            path.set_up, functools.partial(path.follow, pivots_per_test=plan.pivots_per_test), job
+        )
     assert isinstance(job, FindActiveSet)
     return Stages(first=lambda arrays, _: (active_constraints.find(arrays, job), jnp.bool(False)))
 

@@ -17,7 +17,7 @@ DEVICE_BYTES = 2**31
 """What it may fill on a device whose memory is not known. Otherwise it gets a quarter of that."""
 LEAST_RETRY_TILE = 32
 _RETRY_TILES = 64  # in which a device takes a batch that needs the retries throughout
-_WIDEST_WITH_RETRIES = 2048
+WIDEST_WITH_RETRIES = 2048
 _LONGEST_ON_CPU, _LONGEST_RETRY_ON_CPU = 32, 8
 
 
@@ -64,8 +64,8 @@ def plan(job: Job, arrays: Arrays, platform: str | None) -> solve.Plan:
     A GPU waits for the host at each test of a loop, and XLA merges the pivots between two tests
     into one write of the tableau.
     """
-    width = jax.core.max_dim(first_width(job, arrays, platform), _WIDEST_WITH_RETRIES)
-    wants_retries = type(job) is Solve and job.method == "auto" and width == _WIDEST_WITH_RETRIES
+    width = jax.core.max_dim(first_width(job, arrays, platform), WIDEST_WITH_RETRIES)
+    wants_retries = type(job) is Solve and job.method == "auto" and width == WIDEST_WITH_RETRIES
     return solve.Plan(
         pivots_per_test=1 if _is_tiled_for_cache(platform) else 2,
         with_retries=wants_retries and solve.can_retry_in_place(arrays),

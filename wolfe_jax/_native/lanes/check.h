@@ -1,7 +1,8 @@
 // The final check, on the caller's data and the point as it is returned.
 //
-// It is that of verify/check.h and verify/conditioning.h, without the second chances that they give.
-// Where they use a quantity that is dear to find, this takes a bound that makes the test stricter.
+// It is that of verify/check.h and verify/conditioning.h, without the second chances that they
+// give. Where they use a quantity that is dear to find, this takes a bound that makes the test
+// stricter.
 #pragma once
 
 #include "lanes/dual.h"
@@ -142,7 +143,8 @@ class Check {
     Mask near = ~Mask{};
     for (int c = program_.n; c < program_.constraints; ++c) {
       const auto is_met = [&, scale = program_.inverse_norms[c]](Pack excess, Pack side) {
-        return excess * scale + blur <= side_allowance * tol_.check * max(abs(side) * scale, finest);
+        return excess * scale + blur <=
+               side_allowance * tol_.check * max(abs(side) * scale, finest);
       };
       const Pack r = method_.values[c], lower = program_.lower[c], upper = program_.upper[c];
       near &= is_met(r - upper, upper) & is_met(lower - r, lower);
@@ -168,7 +170,8 @@ class Check {
       least = select(program_.q[j] != 0, min(abs(program_.q[j] * program_.unit[j]), least), least);
     }
     const Mask has_cost = program_.size_of_gradient(program_.q) > 0;
-    return by_reach | (has_cost & (shift * (16.0 * program_.n * program_.n) <= tol_.accuracy() * least / 100));
+    return by_reach |
+           (has_cost & (shift * (16.0 * program_.n * program_.n) <= tol_.accuracy() * least / 100));
   }
 
   // Whether all that stops x from going further may be curvature of the size of round-off.

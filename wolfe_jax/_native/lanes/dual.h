@@ -9,8 +9,8 @@
 
 namespace wolfe::lockstep {
 
-// A constraint as `factor * value <= factor * side`. The factor is a power of two that gives its row
-// a norm near one, and is negative for a lower side, or zero where there is no constraint.
+// A constraint as `factor * value <= factor * side`. The factor is a power of two that gives its
+// row a norm near one, and is negative for a lower side, or zero where there is no constraint.
 struct Inequality {
   Mask constraint;
   Pack factor, side;
@@ -121,7 +121,8 @@ class DualMethod {
       const Entering equality = {
           {Mask{} + c, factor, side}, factor * (dot(x, program_.C[c]) - side), Pack{}};
       const Column column = step_direction(equality);
-      take_step({.met = column.curvature > 0, .blocked = Mask{}, .blocker = Mask{}}, equality, column);
+      take_step({.met = column.curvature > 0, .blocked = Mask{}, .blocker = Mask{}}, equality,
+                column);
     }
     running_ = wanted;
     pivots = Pack{};
@@ -132,9 +133,8 @@ class DualMethod {
     const Vector r = values, lower = program_.lower, upper = program_.upper;
     const Vector inverse_norms = program_.inverse_norms;
     program_.complete(r);
-    const auto [violation, worst] = best(0, r.size, [&](int c) {
-      return max(r[c] - upper[c], lower[c] - r[c]) * inverse_norms[c];
-    });
+    const auto [violation, worst] = best(
+        0, r.size, [&](int c) { return max(r[c] - upper[c], lower[c] - r[c]) * inverse_norms[c]; });
     const Mask is_pending = pending.factor != 0;
     const Mask is_violated =
         running_ & (violation > max(inherited_, splat(tol_.feasibility)) * reach_);

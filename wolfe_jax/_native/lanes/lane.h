@@ -1,8 +1,8 @@
 // Vectors and matrices whose every entry is a pack, with the number of one problem in each lane.
 //
 // Arithmetic on them reads as that of one problem, as under `vmap`. A `Mask` is a condition or an
-// index for each problem. No operation mixes lanes and every sum is taken in order, so further terms
-// of zero, which the other problems may bring, change no bit.
+// index for each problem. No operation mixes lanes and every sum is taken in order, so further
+// terms of zero, which the other problems may bring, change no bit.
 #pragma once
 
 #include <array>

@@ -1,7 +1,7 @@
 // One problem in each lane, and the set-up of its matrices.
 //
-// The data stay in the caller's units. Scaling by powers of two changes no rounding, so the units of
-// model/scaling.h are applied only to what is compared with a tolerance.
+// The data stay in the caller's units. Scaling by powers of two changes no rounding, so the units
+// of model/scaling.h are applied only to what is compared with a tolerance.
 #pragma once
 
 #include "lanes/lane.h"

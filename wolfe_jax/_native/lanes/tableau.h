@@ -2,7 +2,8 @@
 //
 // It has a position for each variable, and one more, a slot, for each pivot so far. A constraint
 // takes the slot of the pivot that adds it, and no slot is used twice, so that all lanes write to
-// the same place. The matrix is kept in product form: the inverse of P, and a vector for each pivot.
+// the same place. The matrix is kept in product form: the inverse of P, and a vector for each
+// pivot.
 #pragma once
 
 #include "lanes/program.h"

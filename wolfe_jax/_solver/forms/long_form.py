@@ -19,7 +19,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..model.masks import NONE, best, choose, dot, indices, largest, pick, put
+from ..model.masks import NONE, best, choose, dot, indices, largest, pick, put, rarely
 from ..model.problem import DOWN, UP, is_active, next_state
 from ..model.program import Point, Program
 from ..model.tolerances import MULTIPLIER_ERROR, Tolerances, in_arithmetic, tolerances
@@ -73,7 +73,9 @@ class Jump(NamedTuple):
 
 def slope_of(family: Family, state: State) -> Point:
     """At a vertex only the multipliers move, and what the solve gives for `x` is round-off."""
-    x, w = respond(family.program.matrices, state.tableau, family.dq, 0 * state.point.w).point
+    x, w = respond(
+        family.program.matrices, state.tableau, family.dq, jnp.zeros_like(state.point.w)
+    ).point
     is_vertex = largest(x) <= tolerances(x.dtype).origin_share * largest(w)
     return Point(x=jnp.where(is_vertex, 0, x), w=w)
 
@@ -122,17 +124,18 @@ def pivoted(family: Family, state: State, event: Breakpoint) -> tuple[State, Arr
     is_endless = (jump.length == jnp.inf) & ((edge.curvature == 0) | (drops & edge.may_be_flat))
     # A pivot on curvature that is lost in the round-off of a jump would be nearly singular.
     is_unseen = jump.is_clear & (edge.curvature * jump.length <= pick(allowed, c))
-    jumps = (edge.curvature == 0) | is_unseen
+    jumps = ((edge.curvature == 0) | is_unseen) & ~is_endless
+    event = event._replace(constraint=jnp.where(is_endless, NONE, c))
     tableau = _exchanged(family, state, event, edge, jnp.where(jumps, jump.blocker, NONE))
 
     x, w = moved(state.point, edge.point, jnp.where(jumps, jump.length, 0))
     active, has_changed = is_active(tableau.basis), tableau.basis != state.tableau.basis
     x = jnp.where((active & has_changed)[: len(x)], constraints.input(tableau.basis)[: len(x)], x)
     point = Point(x=x, w=jnp.where(active, w, 0))
-    changed = state._replace(tableau=tableau, point=point, waived=jnp.zeros_like(state.waived))
     # Unless the cost falls along an endless edge, the violation is round-off.
-    waived = state._replace(waived=put(state.waived, c, True))
-    return choose(is_endless, waived, changed), is_endless & drops & _descends(family, edge.point.x)
+    waived = put(state.waived, c, True) & is_endless
+    state = state._replace(tableau=tableau, point=point, waived=waived)
+    return state, is_endless & drops & _descends(family, edge.point.x)
 
 
 def _outputs(family: Family, state: State, point: Point) -> Array:
@@ -162,7 +165,7 @@ def _allowances(family: Family, state: State, point: Point, cost_terms: Array) -
 
 def _edge(family: Family, state: State, event: Breakpoint) -> Edge:
     matrices, own = family.program.matrices, tolerances(family.dq.dtype)
-    unit = put(0 * state.point.w, event.constraint, event.direction)
+    unit = put(jnp.zeros_like(state.point.w), event.constraint, event.direction)
     (x, w), outputs, _ = respond(matrices, state.tableau, jnp.zeros_like(family.dq), unit)
     length = jnp.maximum(largest(x), largest(w))
     # A smaller entry of a column is the rounding of dependent rows.
@@ -217,10 +220,10 @@ def _exchanged(
     position = tableau.position_of(c)
     position = jnp.where(position == NONE, tableau.empty_slot(), position)
     own = Column(c, position, tableau.at_positions(-direction * edge.outputs), edge.curvature)
-    other = column_of(tableau, family.program.matrices, blocker)
+    other = rarely(paired, lambda: column_of(tableau, family.program.matrices, blocker), own)
     other = other._replace(curvature=jnp.maximum(other.curvature, 0))
 
-    mine = own.only_if(~flips), next_state(old, direction)
+    mine = own.only_if(~flips & (c != NONE)), next_state(old, direction)
     other_state = next_state(pick(tableau.basis, blocker), jnp.where(speed > 0, UP, DOWN))
     theirs, coupling = (other.only_if(paired), other_state), jnp.where(paired, direction * speed, 0)
     exchange = choose(

@@ -8,7 +8,6 @@ segment through its answer reaches back to that breakpoint.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -79,7 +78,7 @@ def set_up(arrays: Arrays, job: FollowPath) -> Setup:
     return setup.set_up(from_arrays(_widened(arrays)), tolerances(arrays.q.dtype, job.tol))
 
 
-def follow(arrays: Arrays, own: Setup, job: FollowPath) -> Path:
+def follow(arrays: Arrays, own: Setup, job: FollowPath, pivots_per_test: int) -> Path:
     """The minimisers for the linear costs `q + t dq`."""
     tol = tolerances(arrays.q.dtype, job.tol)._replace(rounds_answer=False)
     arrays = _widened(arrays)
@@ -94,7 +93,7 @@ def follow(arrays: Arrays, own: Setup, job: FollowPath) -> Path:
         t = jnp.where(last.found_ray, t_max, t)
         # A NaN keeps a finished problem from being solved again.
         q = jnp.where(last.trace.status == UNSOLVED, arrays.q + t * dq, jnp.nan)
-        plan = solve.Plan(with_retries=True)
+        plan = solve.Plan(pivots_per_test, with_retries=True)
         start = solve.solve(arrays._replace(q=q), own, Solve(tol=job.tol), plan, tol)
 
         t_scale = jnp.where(is_first, _scale_of_t(program, dq, t_max, start.x), last.trace.t_scale)
@@ -239,15 +238,15 @@ def _recorded(
     family, reach, unit = stretch.family, trace.reach, stretch.given.matrices.unit[: len(slope)]
     has_length = _is_beyond_reach(trace, state.t, family.tol)
     has_length |= (state.t == family.t_max) & (family.t_max > reach)
-    ends = jax.tree.map(lambda *v: jnp.stack(v), (first, reach), (state.point, state.t))
-    x, is_optimal = jax.vmap(lambda *end: _checked(stretch, trace, state.tableau.basis, *end))(
-        *ends
+    start, starts_well = _checked(stretch, trace, state.tableau.basis, first, reach)
+    end, ends_well = _checked(stretch, trace, state.tableau.basis, state.point, state.t)
+    allowed = family.tol.check * (
+        jnp.abs(start) + family.tol.entry_floor * jnp.maximum(largest(start), largest(end))
     )
-    allowed = family.tol.check * (jnp.abs(x[0]) + family.tol.entry_floor * jnp.abs(x).max())
 
     def passes_through(back: int) -> Array:
         index = trace.length - back
-        on_segment = x[0] + (pick(trace.t, index) - reach) * slope
+        on_segment = start + (pick(trace.t, index) - reach) * slope
         error = on_segment - trace.recent[-back] * reciprocal(unit)
         return (index >= 0) & (jnp.abs(error) <= allowed).all()
 
@@ -256,11 +255,11 @@ def _recorded(
     extends = ~jumps & passes_through(2)
     length = trace.length + jumps + (has_length & ~extends)
     counts = has_length | (trace.length == 0)
-    is_sound, fits = wanted & counts & is_optimal.all(), length <= len(trace.t)
+    is_sound, fits = wanted & counts & starts_well & ends_well, length <= len(trace.t)
     writes = is_sound & fits
     at_start = jnp.where(writes & jumps, trace.length, NONE)
     at_end = jnp.where(writes & has_length, length - 1, NONE)
-    start, end = x * unit
+    start, end = start * unit, end * unit
     before = jnp.where(jumps, start, jnp.where(extends, trace.recent[0], trace.recent[1]))
     recent = jnp.stack([before, jnp.where(has_length, end, start)])
     return trace._replace(

@@ -32,30 +32,33 @@ def respond(matrices: Matrices, tableau: Tableau, q: Array, inputs: Array) -> Re
     """The basic point for a linear cost `q` and the constraints' `inputs`."""
     active, n, eps = is_active(tableau.basis), len(q), float(jnp.finfo(q.dtype).eps)
 
+    def corrected(point: Point, gradient: Array, values: Array) -> tuple[Point, Array]:
+        change = tableau.respond(gradient, tableau.at_positions(inputs - values))
+        x = jnp.where(active[:n], inputs[:n], point.x + change[:n])
+        w = jnp.where(active, point.w + tableau.at_constraints(change), point.w)
+        return Point(x=x, w=w), largest(change)
+
     def correct(last: _Progress) -> _Progress:
-        x, w = last.point
-        gradient = dot(x, matrices.P) + q + matrices.forces(w)
-        change = tableau.respond(gradient, tableau.at_positions(inputs - matrices.values(x, w)))
-        x = jnp.where(active[:n], inputs[:n], x + change[:n])
-        w, size = jnp.where(active, w + tableau.at_constraints(change), w), largest(change)
+        gradient = dot(last.point.x, matrices.P) + q + matrices.forces(last.point.w)
+        point, size = corrected(last.point, gradient, matrices.values(*last.point))
         # At a vertex x may not move at all, and then only the multipliers give a scale.
-        scale = jnp.maximum(largest(x), eps**0.5 * largest(w))
+        scale = jnp.maximum(largest(point.x), eps**0.5 * largest(point.w))
         # Each correction shrinks the error by about as much as the one before did.
         gains = (size < last.correction / 2) & (size * size > eps / 16 * last.correction * scale)
         return _Progress(
-            point=Point(x=x, w=w),
+            point=point,
             error=jnp.where(last.number == 1, size, last.error),
             correction=size,
             number=last.number + 1,
-            converging=(last.number == 0) | (gains & (last.number + 1 < _MOST_CORRECTIONS)),
+            converging=gains & (last.number + 1 < _MOST_CORRECTIONS),
         )
 
     # The tableau's own answer is the correction of x = 0.
-    origin, zero = (
-        Point(x=jnp.zeros_like(q), w=jnp.where(active, 0, inputs)),
-        jnp.zeros((), q.dtype),
+    origin = Point(x=jnp.zeros_like(q), w=jnp.where(active, 0, inputs))
+    point, size = corrected(origin, q + matrices.forces(origin.w), jnp.zeros_like(inputs))
+    start = _Progress(
+        point, 0 * size, correction=size, number=jnp.int32(1), converging=jnp.bool(True)
     )
-    start = _Progress(origin, zero, correction=zero, number=jnp.int32(0), converging=jnp.bool(True))
     end = lax.while_loop(lambda last: last.converging, correct, start)
     outputs = jnp.where(active, end.point.w, matrices.values(*end.point))
     return Response(point=end.point, outputs=outputs, error=end.error)
