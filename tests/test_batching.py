@@ -12,7 +12,7 @@ import wolfe_jax
 from testbed.problems import planted, small_integers
 from testbed.verify import is_proved
 
-from .helpers import SHAPE, by_reference, one, solve
+from .helpers import SHAPE, by_reference, default_is_native, one, solve
 
 COLLECTIVES = re.compile("all-gather|all-reduce|all-to-all|collective-permute")
 
@@ -33,7 +33,10 @@ def test_nested_vmap_is_broadcasting(grid):
         return wolfe_jax.solve(P, q, grid["G"], grid["h"])
 
     nested = jax.vmap(jax.vmap(inner, (None, 1)), (0, None))(grid["P"][:, 0], grid["q"].T)
-    chex.assert_trees_all_equal(jax.device_get(nested), direct)
+    if default_is_native():
+        chex.assert_trees_all_equal(jax.device_get(nested), direct)
+    else:  # XLA fuses the two programs differently
+        chex.assert_trees_all_close(jax.device_get(nested), direct, rtol=0, atol=1e-13)
 
 
 @pytest.mark.parametrize("priority", [None, 1])

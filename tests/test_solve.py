@@ -282,3 +282,23 @@ def test_the_dual_method_solves_problems_whose_only_feasible_point_is_zero(rng, 
     s = solve(cast(problems, dtype), method="dual")
     assert s.ok.all()
     np.testing.assert_allclose(s.x, 0, atol=room)
+
+
+def test_many_slack_variables_take_no_pivots(rng):
+    q = np.c_[rng.standard_normal((8, 4)), np.full((8, 16), 1e3)]
+    s = solve(dict(P=np.eye(20), q=q, lb=np.r_[np.full(4, -9), np.zeros(16)]), method="dual")
+    assert not s.iterations.any()
+    np.testing.assert_allclose(s.x, np.where(q < 1e3, -q, 0), atol=1e-12)
+
+
+def test_round_off_from_a_barely_definite_cost_does_not_make_the_method_cycle(rng):
+    """Eight feet share a load, and most are lifted, so that many rows meet at the answer."""
+    sides = [[1, 0, -0.5], [0, 1, -0.5], [-1, 0, -0.5], [0, -1, -0.5], [0, 0, -1], [0, 0, 1]]
+    used = np.ones((BATCH, 8, 6))
+    used[..., 5] = rng.random((BATCH, 8)) < 0.7
+    J = rng.standard_normal((BATCH, 24, 6))
+    problems = dict(P=J @ J.mT + 1e-6 * np.eye(24), q=times(J, rng.standard_normal((BATCH, 6))))
+    problems |= dict(G=used.reshape(BATCH, 48, 1) * np.kron(np.eye(8), sides), h=np.zeros(48))
+    s = solve(problems, method="dual")
+    assert s.ok.all() and is_proved(problems, s, 1e-8).all()
+    assert s.iterations.max() < 80

@@ -38,12 +38,6 @@ inline bool is_trusted(const Program& program, const Tableau& tableau, const Rep
                                            const Tolerances& tol, Answer& answer, Workspace& ws) {
   const Scope scope(ws);
   const Matrix store = dual_store(problem, ws);
-  const Precision least = {.violation = tol.feasibility,
-                           .multiplier = tol.dual_feasibility,
-                           .entering_curvature = least_curvature,
-                           .leaving_curvature = least_curvature,
-                           .pivot = tol.pivot,
-                           .close_calls = false};
   const int most_pivots = min(max_iter, patience(program));
   const bool starts_wide = !wanted && is_wide(problem, setup.crash(tol, ws));
   Tableau tableau = wanted        ? tableau_at(wanted, program, setup, store, tol, ws)
@@ -59,13 +53,22 @@ inline bool is_trusted(const Program& program, const Tableau& tableau, const Rep
   }
   if (!wanted && !starts_wide && !setup.crash(tol, ws).all_free)
     choose_cheaper_bounds(program, method);
+
+  const bool has_crash = !wanted || !has_few_free_variables(wanted, problem.n);
+  const Precision least = {
+      .violation = tol.feasibility,
+      .multiplier = tol.dual_feasibility,
+      .entering_curvature = least_curvature,
+      .leaving_curvature = least_curvature,
+      .pivot = tol.pivot,
+      .inherited = has_crash ? inherited_error(setup.crash(tol, ws).amplification) : 0,
+      .close_calls = false};
   if (has_many_compliant_rows(program)) {
     method.pivots = take_newton_steps(program, setup.scaled.inverse_norms, tableau, least,
                                       most_pivots, tol, ws);
     method.restart();
   }
 
-  const bool has_crash = !wanted || !has_few_free_variables(wanted, problem.n);
   const auto accepts = [&](const Report& report, int round) {
     return report.optimal &&
            is_trusted(program, tableau, report, setup, has_crash, round > 0, tol, ws);

@@ -208,6 +208,7 @@ def _precision(retry: Retry, program: Program, rounding: Array, tol: Tolerances)
             retry.fine, finest, jnp.maximum(own(RETRY_CURVATURE), 32 * ignored)
         ),
         pivot=jnp.asarray(tolerances(rounding.dtype).pivot, rounding.dtype),
+        inherited=jnp.zeros_like(rounding),
     )
 
 

@@ -129,6 +129,7 @@ def _first_attempt(program: Program, own: Setup, tol: Tolerances) -> Attempt:
         entering_curvature=arithmetic.least_curvature,
         leaving_curvature=arithmetic.least_curvature,
         pivot=tol.pivot,
+        inherited=arithmetic.inherited(own.amplification),
     )
     return Attempt(
         program=program,

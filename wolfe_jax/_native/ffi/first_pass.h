@@ -51,12 +51,14 @@ template <class T> class FirstPass {
       rows_are_stale_ = true;
     }
     if (!any(program.is_definite)) return Mask{};
-    rows_are_stale_ |= read(Name::A, {program.C[n].data, m * n});
-    rows_are_stale_ |= read(Name::G, {program.C[n + m].data, k * n});
-    if (std::exchange(rows_are_stale_, false)) program.set_up_rows();
     read(Name::q, program.q);
     read(Name::lb, program.lower.first(n));
     read(Name::ub, program.upper.first(n));
+    const Mask suits = program.is_definite & ~program.has_many_slacks();
+    if (!any(suits)) return suits;
+    rows_are_stale_ |= read(Name::A, {program.C[n].data, m * n});
+    rows_are_stale_ |= read(Name::G, {program.C[n + m].data, k * n});
+    if (std::exchange(rows_are_stale_, false)) program.set_up_rows();
     if (const Packs b = program.lower.from(n).first(m); read(Name::b, b)) {
       copy(b, program.upper.from(n));
     }
@@ -66,7 +68,7 @@ template <class T> class FirstPass {
       has_valid_penalties_ = ~Mask{};
       for (const Pack penalty : penalties) has_valid_penalties_ &= penalty >= 0;
     }
-    return program.is_definite & program.has_moderate_rows & has_valid_penalties_;
+    return suits & program.has_moderate_rows & has_valid_penalties_;
   }
 
   // Returns false if the array is absent, or is shared and has been read already.

@@ -80,6 +80,19 @@ struct Program {
     has_moderate_rows = moderate;
   }
 
+  // Whether many variables that P couples to no other are pushed beyond a bound, as slacks are.
+  // Each would take a pivot here, and the general loop starts them at their bounds for nothing.
+  [[nodiscard]] Mask has_many_slacks() const {
+    constexpr int most = 12;
+    Pack count{};
+    for (int j = 0; j < n && n > most; ++j) {
+      const Mask is_uncoupled = inverse[j][j] * P[j][j] < 1 + round_off;
+      const Pack own = -q[j] * inverse[j][j];
+      count += where(is_uncoupled & ((own < lower[j]) | (own > upper[j])), splat(1));
+    }
+    return count > most;
+  }
+
   // The value of every constraint. The first part of `values` is x, and must be there already.
   void complete(Vector values) const {
     multiply(values.from(n), C.part(n, 0, constraints - n, n), values);

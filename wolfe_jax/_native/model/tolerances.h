@@ -39,6 +39,12 @@ constexpr double side_allowance = 100;
 // In a derivative, a constraint is not tight if its slack is this share of the smallest side.
 constexpr double real_slack = 1e-2;
 
+// The round-off in a tableau that has come from an inverse of P with entries this large. At a
+// degenerate vertex the dual method would cycle if it followed violations of that size.
+inline double inherited_error(double amplification) {
+  return amplification < infinity ? min(round_off * amplification, 1e-5) : 0;
+}
+
 struct Tolerances {
   bool single;         // whether the data are float32
   bool rounds_answer;  // whether the answer is to be rounded to float32

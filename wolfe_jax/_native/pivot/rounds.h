@@ -11,6 +11,7 @@ namespace wolfe {
 struct Precision {
   double violation, multiplier;  // as shares of the sizes of x, and of x and the cost
   double entering_curvature, leaving_curvature, pivot;
+  double inherited = 0;      // what the inverse of P has left in the tableau
   bool is_proximal = false;  // then its points are kept only if they are accepted
   bool close_calls;          // whether to prove infeasibility by less than an optimum may miss by
 };
@@ -27,11 +28,11 @@ inline Margins margins(const Program& program, Vector x, bool refined, const Pre
   const double pull = refined ? min(largest(program.q), program.one()) : largest(program.q);
   const double scale = largest(x) + pull, finer = refined ? refined_margin : 1;
   // With no margin at all, the ratio test could not break ties in favour of the largest pivot.
-  return {.violation = finer * least.violation,
+  return {.violation = refined ? finer * least.violation : max(least.inherited, least.violation),
           .multiplier = finer * least.multiplier * (scale > 0 ? scale : program.one()),
-          .entering_curvature = least.entering_curvature,
+          .entering_curvature = max(16 * least.inherited, least.entering_curvature),
           .leaving_curvature = least.leaving_curvature,
-          .pivot = least.pivot};
+          .pivot = max(least.inherited, least.pivot)};
 }
 
 // Checks the way that the multipliers move along a dual ray, after one step of refinement.

@@ -118,6 +118,13 @@ class Tolerances(NamedTuple):
         """A diagonal entry of `P` below this share of the largest is squared round-off."""
         return self.noise**2
 
+    def inherited(self, amplification: Any) -> Any:
+        """The round-off in a tableau that has come from an inverse of `P` with entries this large.
+
+        At a degenerate vertex the dual method would cycle if it followed violations of that size.
+        """
+        return jnp.where(amplification < np.inf, jnp.minimum(self.noise * amplification, 1e-5), 0)
+
     def lenient(self, applies: Any) -> "Tolerances":
         """For the last retries, which allow for round-off in a cost and in sides that are zero."""
         cost_floor = max(self.cost_floor, tolerances(widest_float()).origin_share / self.check)

@@ -26,6 +26,7 @@ class Precision(NamedTuple):
     entering_curvature: Any
     leaving_curvature: Any
     pivot: Any
+    inherited: Any  # what the inverse of `P` has left in the tableau
 
 
 class Attempt(NamedTuple):
@@ -135,12 +136,14 @@ def _setting(
         program=program,
         inverse_norms=attempt.inverse_norms,
         artificial_bound=tolerances(side.dtype).artificial_bound * jnp.where(side > 0, side, 1),
-        violation_margin=finer * least.violation,
+        violation_margin=jnp.maximum(
+            finer * least.violation, jnp.where(is_refined, 0, least.inherited)
+        ),
         # With no margin at all, the ratio test could not break ties in favour of the largest pivot.
         multiplier_margin=finer * least.multiplier * jnp.where(scale > 0, scale, program.one),
-        entering_curvature=least.entering_curvature,
+        entering_curvature=jnp.maximum(least.entering_curvature, 16 * least.inherited),
         leaving_curvature=least.leaving_curvature,
-        least_pivot=least.pivot,
+        least_pivot=jnp.maximum(least.pivot, least.inherited),
         most_pivots=most_pivots,
         pivots_per_test=limits.pivots_per_test,
     )
