@@ -1,6 +1,7 @@
-"""What other uses cost: gradients, all cores, float32 and infeasible problems."""
+"""What other uses cost: gradients, other derivatives, all cores, float32 and infeasible problems."""
 
 import argparse
+import contextlib
 import os
 
 import jax
@@ -38,13 +39,38 @@ def gradients(names):
     timing.table(header, map(measure, names), range(1, len(header)))
 
 
+def derivatives(names):
+    """A smoothed gradient and the Jacobian of x, each over the exact gradient, all by `q`."""
+
+    def measure(name):
+        problems = jax.device_put(make(name, batch=1024))
+
+        def minimiser(shift, **options):
+            return wolfe_jax.solve(**problems | dict(q=problems["q"] + shift), **options).x
+
+        def gradient(**options):
+            return jax.grad(lambda shift: (minimiser(shift, **options) ** 2).sum())
+
+        def runner(derivative):
+            compiled, shift = jax.jit(derivative), np.zeros(problems["q"].shape[-1])
+            return lambda: compiled(shift)
+
+        kinds = dict(exact=gradient(), smooth=gradient(smoothing=1e-3), full=jax.jacfwd(minimiser))
+        t = timing.take_turns({kind: runner(each) for kind, each in kinds.items()})
+        return name, np.median(t["smooth"] / t["exact"]), np.median(t["full"] / t["exact"])
+
+    header = "Time over an exact gradient", "With `smoothing=1e-3`", "The Jacobian of `x`"
+    timing.table(header, map(measure, names))
+
+
 def cores(names):
     """A jitted call with every thread of the process on one core, and on all. Needs Linux."""
     every = os.sched_getaffinity(0)
 
     def on(allowed, run):
         for thread in os.listdir("/proc/self/task"):
-            os.sched_setaffinity(int(thread), allowed)
+            with contextlib.suppress(ProcessLookupError):  # it has just ended
+                os.sched_setaffinity(int(thread), allowed)
         return run()
 
     def measure(name, who):
@@ -93,7 +119,7 @@ def infeasible(names):
 
 
 def main():
-    parts = {part.__name__: part for part in (gradients, cores, float32, infeasible)}
+    parts = {part.__name__: part for part in (gradients, derivatives, cores, float32, infeasible)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("names", nargs="*", default=list(WORKLOADS))
