@@ -1,4 +1,4 @@
-"""What other uses cost: gradients, other derivatives, all cores, float32 and infeasible problems."""
+"""What other uses cost: derivatives, all cores, float32 and infeasible problems."""
 
 import argparse
 import contextlib
