@@ -188,6 +188,25 @@ def test_the_derivative_by_a_weight_of_zero():
 
 
 @many_shapes
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("atom", "value", "slope"),
+    [
+        (lambda e: cp.sum(cp.huber(e, 0.5)), 0.75 + 1.75 + 0.01, [1, -1, 0.2]),
+        (lambda e: cp.max(e - 9), -8, [1, 0, 0]),
+        (lambda e: cp.sum_largest(e, 2), 1.1, [1, 0, 1]),
+    ],
+)
+def test_a_weight_of_zero_on_an_atom_whose_variables_stay(atom, value, slope, dtype):
+    weight = cp.Parameter(nonneg=True)
+    cost = cp.sum_squares(x - np.array([1, -2, 0.1])) / 2 + weight * atom(x)
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cost)), [weight], [x])
+    (of_x,), of_objective = jax.jacrev(lambda w: (layer(w), layer.solve(w)[1].objective))(dtype(0))
+    assert_allclose(of_x, -np.array(slope), atol=1e-5)
+    assert_allclose(of_objective, value, atol=1e-5)
+
+
+@many_shapes
 @pytest.mark.parametrize("attribute", ["symmetric", "diag", "sparsity"])
 def test_packed_matrices(rng, attribute):
     pattern = ([0, 0, 2], [0, 2, 1])

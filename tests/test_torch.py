@@ -84,6 +84,16 @@ def test_the_layer_is_a_module_that_passes_the_checks(rng):
         layer(*values)
 
 
+def test_one_layer_takes_either_precision():
+    x, weight = cp.Variable(4), cp.Parameter(nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 1) + weight * cp.norm1(x)))
+    layer = bridge.CvxpyLayer(problem, [weight], [x])
+    for dtype in (torch.float32, torch.float64):
+        (found,) = layer(torch.tensor(1, dtype=dtype))
+        assert found.dtype == dtype
+        assert_allclose(found, 0.5, rtol=1e-6)
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("x64", [False, True])
 def test_qpths_arguments_in_either_precision(dtype, x64):

@@ -169,10 +169,11 @@ def _hashable(option: Any) -> Any:
 
 
 def _on_tensors(function: Callable[..., Any]) -> Callable[..., Any]:
-    @functools.wraps(function, assigned=("__name__", "__qualname__", "__doc__"))
+    @functools.wraps(function, assigned=("__name__", "__qualname__"))
     def bridged(*args: Any, **kwargs: Any) -> Any:
         return _run(function, *args, **kwargs)
 
+    bridged.__doc__ = f"`wolfe_jax.{function.__name__}` on tensors, with reverse-mode autograd."
     return bridged
 
 

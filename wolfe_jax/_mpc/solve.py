@@ -2,7 +2,7 @@
 
 An overflow that is multiplied by a zero cotangent is NaN, and would reach whatever a batch shares.
 So each result takes its derivative from a second evaluation, whose data are zero if the first
-failed. Where nothing is differentiated, the compiler removes the second.
+failed.
 """
 
 from collections.abc import Mapping
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._api import solve
+from .._derivatives.borrowed import with_derivatives_of
 from .._solution import Plan, Solution, Status
 from . import check
 from .condensing import Condensed, Prepared, condense, prepare, simulate
@@ -66,7 +67,7 @@ def set_up(given: Mapping[str, Array], has_side: Array, sizes: Sizes) -> Prepare
     """The work on the matrices."""
     m = as_model(given, sizes)
     found = prepare(lax.stop_gradient(m), has_side, sizes)
-    return _with_derivatives_of(prepare(_masked(is_finite(found), m), has_side, sizes), found)
+    return with_derivatives_of(prepare(_masked(is_finite(found), m), has_side, sizes), found)
 
 
 def solve_one(
@@ -79,7 +80,7 @@ def solve_one(
 
     found = condense(*lax.stop_gradient((p, s)), sizes)
     is_usable = has_valid_data & is_finite((found.q, found.constant, found.x_free, found.u_free))
-    qp = _with_derivatives_of(condense(p, _masked(is_usable, s), sizes), _masked(is_usable, found))
+    qp = with_derivatives_of(condense(p, _masked(is_usable, s), sizes), _masked(is_usable, found))
     # A problem that cannot be used is given a NaN that nothing is differentiated through.
     q = jnp.where(is_usable, qp.q, jnp.nan)
     program = _Program(p.P, q, p.G, qp.lower, qp.upper, s.penalty, s.quadratic_penalty)
@@ -93,7 +94,7 @@ def solve_one(
             allowance, p.is_unreachable, lax.stop_gradient(program), basis, options, tol
         )
         program, basis = program.relaxed(margin), solution.basis
-        solution = _with_derivatives_of(program.solve(basis, options), solution)
+        solution = with_derivatives_of(program.solve(basis, options), solution)
     else:
         solution = program.solve(basis, options)
 
@@ -101,12 +102,12 @@ def solve_one(
     v, z = solution.x, solution.z
     if options.smoothing:
         centre = _barrier_minimiser(lax.stop_gradient(program), basis, options)
-        v, z = _with_derivatives_of((v, z), centre)
+        v, z = with_derivatives_of((v, z), centre)
     v, z, objective = _masked(plan.ok, (v, z, solution.objective + qp.constant))
     at = check.point_at(p, qp.centred, v.reshape(s.r.shape), z, sizes)
     x = jnp.pad(at.x, ((1, 0), (0, 0))) + s.x0
     sources = dict(x=x, u=at.u, objective=objective, costate=at.costate, **_multipliers(z, sizes))
-    return _with_derivatives_of(_masked(plan.ok, Plan(**vars(plan) | sources)), plan)
+    return with_derivatives_of(_masked(plan.ok, Plan(**vars(plan) | sources)), plan)
 
 
 def _solve_within(
@@ -236,23 +237,3 @@ def _barrier_minimiser(
 
 def _masked(keep: Array, tree: Tree) -> Tree:
     return jax.tree.map(lambda X: jnp.where(keep, X, jnp.zeros((), X.dtype)), tree)
-
-
-def _with_derivatives_of(source: Tree, value: Tree) -> Tree:
-    def each(source: Array, value: Array) -> Array:
-        return _with_derivative_of(source, value) if value.dtype.kind == "f" else value
-
-    return jax.tree.map(each, source, value)
-
-
-@jax.custom_jvp
-def _with_derivative_of(source: Array, value: Array) -> Array:
-    # Under `vmap` the value must be batched wherever its derivative is.
-    return jnp.where(False, source, value)
-
-
-@_with_derivative_of.defjvp
-def _borrow_derivative(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    return _with_derivative_of(*primals), tangents[0]

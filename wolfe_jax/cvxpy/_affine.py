@@ -148,13 +148,15 @@ def cast(X: Any, dtype: Any) -> Any:
 
 def _product(M: sp.coo_array, v: Array) -> Array:
     """`M @ v`. Most blocks only place entries, and must not multiply an infinite side by zero."""
-    rows = np.unique(M.row)
+    # JAX remembers how it converted an array, even after x64 is switched, so these are copies.
+    row, column = M.row.astype(np.int32), M.col.astype(np.int32)
+    rows = np.unique(row)
     if M.nnz > len(rows) * max(4, M.shape[1] / 8):
         dense = cast(M.tocsr()[rows].toarray(), v.dtype)
         parts = jnp.matmul(v, dense.T, precision="highest")
     else:
-        rows, in_order = M.row, np.array_equal(M.col, np.arange(M.shape[1]))
-        parts = (v if in_order else v[..., M.col]) * cast(M.data, v.dtype)
+        rows, in_order = row, np.array_equal(column, np.arange(M.shape[1]))
+        parts = (v if in_order else v[..., column]) * cast(M.data, v.dtype)
     if np.array_equal(rows, np.arange(M.shape[0])):
         return parts
     zeros = jnp.zeros((*v.shape[:-1], M.shape[0]), v.dtype)

@@ -12,6 +12,8 @@ from jax import Array, lax
 
 from .._api import solve, solve_least_squares
 from .._arguments import _as_array
+from .._arrays import rank
+from .._derivatives.borrowed import with_derivatives_of
 from .._solution import Status, describe, exportable
 from ._affine import cast
 from ._assembly import Constraints, Cost
@@ -20,6 +22,7 @@ from ._presolve import presolve
 
 _OPTIONS = ("method", "smoothing", "max_iter", "tol", "implementation")
 _OF_CVXPYLAYERS = ("solver", "solver_args", "verbose", "canon_backend")
+_LEAST_WEIGHT = dict(float32=1e-11, float64=1e-13)  # as a share of the cost's largest entry
 
 
 @exportable
@@ -78,7 +81,9 @@ class CvxpyLayer:
         program, sizes = presolve(program), [parameter.size for parameter in parameters]
         self._constraints, self._cost = Constraints(program, sizes), Cost(program, sizes)
         self._parameters = [(parameter.name(), parameter.shape) for parameter in parameters]
-        self._signs = program.signs[np.cumsum([1, *sizes])[:-1]]
+        starts = np.cumsum([1, *sizes])
+        self._signs = program.signs[starts[:-1]]
+        self._weights = np.split(program.weights_of_hidden_variables(), starts)[1:-1]
         self._shapes = [variable.shape for variable in variables]
         # The solver checks its options when it is traced.
         examples = (jax.ShapeDtypeStruct(shape, np.float32) for _, shape in self._parameters)
@@ -144,6 +149,43 @@ class CvxpyLayer:
             X.reshape(*X.shape[: X.ndim - len(shape)], np.prod(shape, dtype=int))
             for X, (_, shape) in zip(values, self._parameters, strict=True)
         ]
+        results, solution = self._solve_flat(values, basis, dtype)
+        if any(weights.any() for weights in self._weights):
+            raised = self._off_zero(values, dtype)
+            slopes, limit = self._solve_flat(raised, solution.basis, dtype)
+            spoiler = jnp.where(solution.ok & ~limit.ok, jnp.nan, 1).astype(dtype)
+            results = with_derivatives_of(slopes * spoiler[..., None], results)
+            objective = with_derivatives_of(limit.objective * spoiler, solution.objective)
+            solution = dataclasses.replace(solution, objective=objective)
+        results = jnp.where(solution.ok[..., None], results, jnp.nan)
+        ends = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])
+        parts = zip(jnp.split(results, ends[:-1], -1), self._shapes, strict=True)
+        return tuple(X.reshape(solution.ok.shape + shape) for X, shape in parts), solution
+
+    def _off_zero(self, values: list[Array], dtype: Any) -> list[Array]:
+        """With each weight just large enough for the solver to see.
+
+        The derivative at a weight of zero is the limit of those at small weights. They depend on
+        where the variables of an atom such as `huber` or `max` go, which zero leaves open.
+        """
+        cost = self._cost.arrays(lax.stop_gradient(values), dtype)[0]
+        largest = {
+            name: abs(X).max(tuple(range(-rank(name), 0)), initial=0) for name, X in cost.items()
+        }
+        size = jnp.asarray(sum(largest.values()) * largest.get("R", 1), dtype)[..., None]
+        least = _LEAST_WEIGHT[np.dtype(dtype).name] * jnp.where(size > 0, size, 1)
+        raised = list(values)
+        for i, (X, weights) in enumerate(zip(values, self._weights, strict=True)):
+            if weights.any():
+                floor = least * cast(np.divide(1, weights, 0 * weights, where=weights > 0), dtype)
+                sign = int(self._signs[i])
+                raised[i] = X + lax.stop_gradient(sign * jnp.maximum(floor - sign * X, 0))
+        return raised
+
+    def _solve_flat(
+        self, values: list[Array], basis: Any, dtype: Any
+    ) -> tuple[Array, LayerSolution]:
+        """From flattened parameters to the results in one vector."""
         arrays, constant, is_valid = self._cost.arrays(values, dtype)
         arrays |= {name: cast(X, dtype) for name, X in self._constraints.arrays(values).items()}
         # A declared sign may be what made the problem convex.
@@ -157,11 +199,8 @@ class CvxpyLayer:
         function = solve_least_squares if "R" in arrays else functools.partial(solve, P=None)
         found = function(**arrays, warm_start=basis, **self._options)
 
-        results = jnp.where(found.ok[..., None], self._constraints.results(found), jnp.nan)
-        ends = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])
-        parts = zip(jnp.split(results, ends[:-1], -1), self._shapes, strict=True)
         constant = jnp.where(found.ok, constant, lax.stop_gradient(constant))
-        return tuple(X.reshape(found.ok.shape + shape) for X, shape in parts), LayerSolution(
+        return self._constraints.results(found), LayerSolution(
             objective=self._sense * (found.objective + constant),
             status=found.status,
             iterations=found.iterations,

@@ -39,6 +39,17 @@ class Program:
         rows, dual = self.rows.combined(weights), sp.csr_array(weights @ self.dual)
         return dataclasses.replace(self, rows=rows, dual=dual, kind=kind, owner=owner)
 
+    def weights_of_hidden_variables(self) -> np.ndarray:
+        """For each entry of the parameters that has a sign, its largest factor in the cost of the
+        variables that the caller does not see. At a weight of zero, nothing determines those."""
+        is_hidden = ~self.is_gone & ~self.is_needed
+        charged = self.owner[(self.rows.pattern() @ is_hidden > 0) & (self.owner >= 0)]
+        variables, factors = np.r_[np.flatnonzero(is_hidden), charged], np.zeros(len(self.signs))
+        for cost in (self.P, self.q):
+            terms = cost[variables].terms
+            np.maximum.at(factors, terms.parameter, abs(terms.value))
+        return factors * abs(self.signs)
+
     def without(self, variables: list[int]) -> "Program":
         is_gone = self.is_gone.copy()
         is_gone[variables] = True
