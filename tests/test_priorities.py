@@ -240,7 +240,7 @@ def test_an_arm_that_rests_against_a_ceiling_keeps_its_answer_in_float32(rng):
 
 
 @pytest.mark.parametrize(
-    ("dtype", "bend"), [("f4", 1e-5), ("f4", 3e-6), ("f8", 1e-9), ("f8", 1e-10)]
+    ("dtype", "bend"), [("f4", 1e-5), ("f4", 3e-6), ("f8", 1e-7), ("f8", 1e-9), ("f8", 1e-10)]
 )
 def test_near_a_singular_pose_no_level_is_worse_than_in_exact_arithmetic(rng, dtype, bend):
     """The hand's target is within reach, so its rows may be replaced by orthonormal ones."""

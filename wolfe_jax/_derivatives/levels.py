@@ -122,9 +122,13 @@ def _roles(
     over, under = counts & (pull > least_violation), counts & (pull < -least_violation)
     is_met = is_own & ~over & ~under & ((sides.lower == sides.upper) | is_between)
 
+    # A violation that does not count may not grow either, or the search would not see its row.
+    is_slight = is_own & (sides.lower < sides.upper)
+    lower = jnp.where(is_slight, jnp.minimum(value, sides.lower), sides.lower)
+    upper = jnp.where(is_slight, jnp.maximum(value, sides.upper), sides.upper)
     achieved = Sides(
-        lower=jnp.where(under | is_met, value, jnp.where(over, -jnp.inf, sides.lower)),
-        upper=jnp.where(over | is_met, value, jnp.where(under, jnp.inf, sides.upper)),
+        lower=jnp.where(under | is_met, value, jnp.where(over, -jnp.inf, lower)),
+        upper=jnp.where(over | is_met, value, jnp.where(under, jnp.inf, upper)),
     )
     side = jnp.where(over, 1, jnp.where(under, -1, basis)).astype(jnp.int8)
     codes, k = jnp.where(is_met, 0, side), problem.sizes[2]

@@ -3,7 +3,8 @@
 //
 // Beside its other rows, a level's solve cannot resolve one that is light or nearly dependent. If
 // there is such a weak row, the others become coordinates, on the scale of what it adds to them. In
-// those the level is well conditioned, and it is solved again.
+// those the level is well conditioned, and it is solved again. That also follows a first solve that
+// could not prove its point.
 #pragma once
 
 #include "forms/reduced_cost.h"
@@ -153,6 +154,8 @@ class Stages {
     }
     const auto is_strong = [&](int c) { return size_of(c, level) * unit[c] >= least; };
     Vector w = minimise_violations(level, level == 1, 1);
+    const bool is_unproved = answer.status == Status::inaccurate;
+    if (is_unproved) answer.status = Status::optimal;
     if (answer.status != Status::optimal) return;
     Measured now = values(x_);
     for (int c = 0; c < unit.size; ++c) {
@@ -171,7 +174,7 @@ class Stages {
       if (pivot_for(c) != none) weak_size = max(size_of(c, level), weak_size);
     }
     fill(w, 0);
-    if (weak_size > 0) {
+    if (weak_size > 0 || is_unproved) {
       w = minimise_violations(level, false, min(power_of_two(weak_size), 1.0));
       now = values(x_);
     }
@@ -218,17 +221,25 @@ class Stages {
     return size;
   }
 
-  // The level's rows count as in the caller's units, but for a common factor.
+  [[nodiscard]] double size_in(const Reduced& own, int c) const {
+    double size = 0;
+    for (int j = 0; j < table_.free; ++j) size = max(abs(table_[j][c]) * own.units[j], size);
+    return size;
+  }
+
+  // The level's rows count as in the caller's units, but the heaviest gets a curvature near one.
   void weigh(Reduced& own, int level) {
     const auto unit = [&](int c) {
       return c != none && levels_[c] == level ? rows_.matrices.unit[c] : 0;
     };
     double heaviest = 0;
-    for (const int c : own.members) heaviest = max(unit(c), heaviest);
+    for (const int c : own.members) {
+      if (unit(c) > 0) heaviest = max(unit(c) * size_in(own, c), heaviest);
+    }
     own.problem.weight = ws_.filled(own.members.size, infinity);
     for (int i = 0; i < own.members.size; ++i) {
       if (const double size = unit(own.members[i]); size > 0)
-        own.problem.weight[i] = std::pow(size / heaviest, 2);
+        own.problem.weight[i] = std::pow(size / power_of_two(heaviest), 2);
     }
   }
 
@@ -240,8 +251,7 @@ class Stages {
     for (int i = 0; i < own.members.size; ++i) {
       const int c = own.members[i];
       if (c == none || (found.w[i] == 0 && levels_[c] != level)) continue;
-      double size = 0;
-      for (int j = 0; j < table_.free; ++j) size = max(abs(table_[j][c]) * own.units[j], size);
+      const double size = size_in(own, c);
       w[c] = found.w[i] * size;
       if (levels_[c] == level)
         noise = max(own.problem.weight[i] * size * (now.terms[c] / own.scale + 1), noise);

@@ -2,7 +2,8 @@
 
 Beside its other rows, a level's solve cannot resolve one that is light or nearly dependent. If
 there is such a weak row, the others become coordinates, on the scale of what it adds to them. In
-those the level is well conditioned, and its second stage solves it again.
+those the level is well conditioned, and its second stage solves it again. That also
+follows a first stage that could not prove its point.
 """
 
 from typing import NamedTuple
@@ -79,6 +80,10 @@ class Reduced(NamedTuple):
     scale: Array
     is_needed: Array  # whether there is anything to solve
 
+    @property
+    def has_side(self) -> Array:
+        return jnp.isfinite(self.lower) | jnp.isfinite(self.upper)
+
 
 def run(hierarchy: Hierarchy, so_far: Progress, stage: Stage) -> Progress:
     """A problem that has failed stays as it is."""
@@ -88,8 +93,13 @@ def run(hierarchy: Hierarchy, so_far: Progress, stage: Stage) -> Progress:
         lambda: _stepped(hierarchy, so_far, reduced, stage),
         (so_far, jnp.zeros_like(so_far.w)),
     )
-    wanted = (stage.level <= hierarchy.levels.max()) & (stepped.status == OPTIMAL)
-    return choose(wanted, _settled(hierarchy, stepped, stage, w, wanted), stepped)
+    is_level = stage.level <= hierarchy.levels.max()
+    is_unproved = is_level & ~stage.is_repeat & reduced.is_needed & (stepped.status == INACCURATE)
+    stepped = stepped._replace(status=jnp.where(is_unproved, OPTIMAL, stepped.status))
+    wanted = is_level & (stepped.status == OPTIMAL)
+    settled = _settled(hierarchy, stepped, stage, jnp.where(is_unproved, 0, w), wanted)
+    weak_size = jnp.where(is_unproved & (settled.weak_size == 0), 1, settled.weak_size)
+    return choose(wanted, settled._replace(weak_size=weak_size), stepped)
 
 
 def _reduced(hierarchy: Hierarchy, so_far: Progress, stage: Stage) -> Reduced:
@@ -118,13 +128,16 @@ def _reduced(hierarchy: Hierarchy, so_far: Progress, stage: Stage) -> Reduced:
 
     counts = is_needed & (moves | stage.is_first) & (levels <= stage.level) & ~so_far.is_fixed
     lower, upper = ((side - values) / scale for side in so_far.sides[:2])
-    is_met, own_units = ~stage.is_first & (levels < stage.level), jnp.where(is_own, unit, 0)
+    is_met = ~stage.is_first & (levels < stage.level)
+    table = jnp.where(free[:, None], table * units[:, None], 0)
+    # The level's rows count as in the caller's units, but the heaviest gets a curvature near one.
+    heaviest = power_of_two(largest(jnp.where(is_own & counts, largest(table) * unit, 0)))
     return Reduced(
-        table=jnp.where(free[:, None], table * units[:, None], 0),
+        table=table,
         is_bound=padded(free & (owners == indices(n)), len(levels)),
         lower=jnp.where(counts, jnp.where(is_met, jnp.minimum(lower, 0), lower), -jnp.inf),
         upper=jnp.where(counts, jnp.where(is_met, jnp.maximum(upper, 0), upper), jnp.inf),
-        weight=jnp.where(is_own, (own_units / largest(own_units)) ** 2, jnp.inf),
+        weight=jnp.where(is_own & counts, (unit / heaviest) ** 2, jnp.inf),
         scale=scale,
         is_needed=is_needed,
     )
@@ -163,8 +176,7 @@ def _stepped(
     # To miss a multiplier is safe: the sides say as much. A row of this level adds round-off to the
     # others even if its own multiplier ends at zero.
     sizes, terms = largest(reduced.table), hierarchy.values(stepped.x)[1]
-    has_side = jnp.isfinite(reduced.lower) | jnp.isfinite(reduced.upper)
-    is_own = (hierarchy.levels == level) & has_side
+    is_own = (hierarchy.levels == level) & reduced.has_side
     noise = largest(jnp.where(is_own, reduced.weight * sizes * (terms / reduced.scale + 1), 0))
     is_clear = jnp.abs(w) * sizes > hierarchy.tol.significant * (largest(w * sizes) + noise)
     return stepped, jnp.where(is_clear, w, 0)
@@ -176,7 +188,7 @@ def _as_arrays(hierarchy: Hierarchy, so_far: Progress, reduced: Reduced, level: 
     unit, rows = hierarchy.rows.unit[:n], slice(0 if hierarchy.has_bounds else n, None)
     Z = jnp.where(is_last, reduced.table[:, :n] * reduced.scale * unit, 0)
     arrays = reduced_cost.restricted(hierarchy.problem, so_far.x * unit, Z, hierarchy.tol)._replace(
-        G=reduced.table.T[rows],
+        G=jnp.where(reduced.has_side, reduced.table, 0).T[rows],  # or it would set the scaling
         h_lower=jnp.where(reduced.is_bound, -jnp.inf, reduced.lower)[rows],
         h=jnp.where(reduced.is_bound, jnp.inf, reduced.upper)[rows],
         quadratic_penalty=reduced.weight[rows],
