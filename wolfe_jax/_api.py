@@ -47,7 +47,7 @@ def solve(
         P: The Hessian, `(..., n, n)`, or None for a linear program. Only its symmetric part counts.
         q: The linear cost, `(..., n)`.
         G: The inequality rows, `(..., k, n)`, or `(n,)` for one row.
-        h: Their upper sides, `(..., k)` or a scalar. `inf` is none, as is `-inf` below.
+        h: Their upper sides, `(..., k)` or a scalar. `inf` means that there is none.
         A: The equality rows, `(..., m, n)`, or `(n,)` for one row.
         b: Their right-hand sides, `(..., m)` or a scalar.
         lb: The lower bounds, `(..., n)` or a scalar.
@@ -142,6 +142,7 @@ def solve_path(
 ) -> Path:
     """Solve the problem with linear cost `q + t dq` for every `t` from 0 to `t_max`.
 
+    It takes no `h_lower`, penalties or `priority`.
     The other arrays are those of `solve`, and batches and `jit` work in the same way. There are no
     derivatives. The optimality conditions are checked at both ends of every segment, which by
     convexity proves them between.

@@ -139,7 +139,7 @@ class Solution:
     | 3 | A variable that is temporarily fixed at zero, because nothing determines it |
 
     A row with only a quadratic penalty has the code 1 or -1 while it is violated, or 2 or -2 if a
-    `penalty` of zero was given. If its sides are crossed and both are violated, it has the code 0.
+    `penalty` of zero was given. If `h_lower > h` and both are violated, it has the code 0.
 
     For `UNBOUNDED`, `certificate.x` is the ray of descent. For `INFEASIBLE`, the certificate holds
     Farkas multipliers: `A'y + G'z + z_box = 0`, and the sum of each multiplier times its side of

@@ -58,9 +58,9 @@ def solve_mpc(
     """Plan the inputs of a linear system over a horizon, for model predictive control.
 
     Step `k = 0 ... horizon - 1` applies the input `u[k]` and reaches the state `x[k+1]`. With
-    `x[0] = x0`, `du[k] = u[k] - u[k-1]`, `u[-1] = u_prev` and `|e|_Q` for `e'Qe / 2`:
+    `x[0] = x0`, `du[k] = u[k] - u[k-1]`, `u[-1] = u_prev` and `quad(Q, e) = e'Qe / 2`:
 
-        minimise    sum of |x[k+1] - x_ref|_Q + |u[k] - u_ref|_R + |du[k]|_R_rate
+        minimise    sum of quad(Q, x[k+1] - x_ref) + quad(R, u[k] - u_ref) + quad(R_rate, du[k])
                            + x[k]'S u[k] + q'x[k+1] + r'u[k]
         subject to  x[k+1] = A x[k] + B u[k] + c
                     lb <= u[k] <= ub,  rate_lb <= du[k] <= rate_ub
@@ -110,7 +110,8 @@ def solve_mpc(
             where either is infinite.
         C_final: `(..., terminal rows, states)`, or `(states,)` for one row. They are hard.
         h_final: `(..., terminal rows)`.
-        warm_start: The `basis` of an earlier plan, shifted or not. Zeros are a cold start.
+        warm_start: The `basis` of an earlier plan, shifted or not. Zeros of its shape are a cold
+            start.
         smoothing: Above 0, derivatives are those of the log-barrier problem with this weight. The
             plan stays exact.
         max_iter: The most pivots for one problem, as in `solve`.
