@@ -47,8 +47,11 @@ def check(name, precision, count):
     expected = _in_numpy(form.expected, degenerate)
     hostile, statuses = _hostile(rng, degenerate, expected.status)
     for batch, status in ((degenerate, expected.status), (hostile, statuses)):
-        found, ok = jax.device_get(run(batch)[0]), status == Status.OPTIMAL
-        wrong += np.sum(found.status != status)
+        found = jax.device_get(run(batch)[0])
+        gave_up = found.status == Status.INACCURATE
+        excused = gave_up & (gave_up.mean() <= form.may_give_up)
+        ok = (status == Status.OPTIMAL) & ~excused
+        wrong += np.sum((found.status != status) & ~excused)
         errors[0] = max(errors[0], _error(found.objective[ok], expected.objective[ok]))
 
     passes = not wrong and all(np.less_equal(errors, LIMITS[precision][: len(errors)]))

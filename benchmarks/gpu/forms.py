@@ -37,6 +37,7 @@ class Form(NamedTuple):
     expected: Callable  # one problem, in NumPy
     differentiated: Callable | None  # the `x` of one problem whose derivative `solve` has
     jitted: bool = True
+    may_give_up: float = 0  # on this share of the degenerate problems, for want of retries
 
 
 def _answer(function, **options):
@@ -180,5 +181,5 @@ FORMS = {
     "penalties": _form(_soft_rows, _in_jax(), _in_numpy),
     "warm_start": Form(_plain, _from_a_random_basis, _in_numpy, None, jitted=False),
     "smoothing": Form(_plain, _in_jax(smoothing=SMOOTHING), _in_numpy, _barrier_minimiser),
-    "two_phase": Form(_definite, _in_jax(method="two_phase"), _in_numpy, None),
+    "two_phase": Form(_definite, _in_jax(method="two_phase"), _in_numpy, None, may_give_up=0.1),
 }

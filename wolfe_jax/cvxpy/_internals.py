@@ -169,7 +169,8 @@ def read(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) -> t
         column, row = np.divmod(places[found.row], height)
         return AffineMatrix.of(Terms(row, column, found.col, found.data), *shape)
 
-    rows, q = matrix(-A, count, (count, n + 1)), matrix(form.q, n + 1, (n + 1, 1))
+    linear = form.q if hasattr(form, "q") else form.c  # as CVXPY 1.7 calls it
+    rows, q = matrix(-A, count, (count, n + 1)), matrix(linear, n + 1, (n + 1, 1))
     P = matrix((n * n, A.shape[1]) if form.P is None else form.P, n, (n + 1, n + 1))
     halves = sp.hstack([sp.eye_array(n + 1) / 2] * 2)
     P = AffineMatrix.stack(P, P.T).combined(halves)
@@ -258,8 +259,7 @@ def _canonical(problem: Any, markers: list[Any]) -> Any:
 
 
 def _repaired(e: Any, variable: Any, added: list[Any]) -> Any:
-    """The same cost, without the two uses of parameters that CVXPY mishandles in a quadratic
-    one."""
+    """The same cost, without the terms that CVXPY mishandles in a quadratic one."""
     args = [_repaired(arg, variable, added) for arg in e.args]
     if isinstance(e, type(cp.square(variable))) and e.is_constant() and e.parameters():
         args[0] += 0 * cp.sum(variable)  # or the parameters' present values would be built in
@@ -267,6 +267,8 @@ def _repaired(e: Any, variable: Any, added: list[Any]) -> Any:
         copy = cp.Variable(args[0].shape)  # or it would be refused as not DPP
         added.append(copy == args[0])
         args[0] = copy
+    elif isinstance(e, cp.quad_over_lin) and e.is_scalar() and e.is_qpwa() and not e.is_quadratic():
+        return cp.sum(cp.square(args[0])) / args[1]  # or CVXPY 1.7 would make a cone of it
     is_same = all(new is old for new, old in zip(args, e.args, strict=True))
     return e if is_same else e.copy(args)
 
