@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -152,3 +153,18 @@ def test_an_assignment_that_is_decided_stays_so(rng):
     x, change = jax.jvp(assignment, (5 * choices,), (rng.standard_normal(choices.shape),))
     np.testing.assert_allclose(x, choices, atol=1e-12)
     np.testing.assert_allclose(change, 0, atol=1e-10)
+
+
+def test_a_task_moves_a_variable_whose_unit_is_a_millionth_of_anothers():
+    unit = np.array([2.0**9, 1, 2.0**-10], np.float32)
+    G, A = np.float32([[0, 0, 1], [-1, 1, 1], [0, 1, 0]]) * unit, np.float32([1, -1, -2]) * unit
+
+    def x(target):
+        sides = jnp.stack([target, np.float32(-3)])
+        rows = dict(h=jnp.append(np.float32(3), sides), h_lower=jnp.append(np.float32(1), sides))
+        s = wolfe_jax.solve(np.diag(unit**2), 0 * unit, G, A=A, b=-5, priority=[1, 2, 2], **rows)
+        return s.x * unit
+
+    value, slope = jax.jvp(x, (np.float32(3),), (np.float32(1),))
+    np.testing.assert_allclose(value, [-4, -3, 2], atol=1e-4)
+    np.testing.assert_allclose(slope, [-2, 0, -1], atol=1e-4)

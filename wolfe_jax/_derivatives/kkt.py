@@ -35,7 +35,8 @@ def find_roles(
     finder = FindActiveSet(
         implementation=job.implementation, tol=job.tol, implicit_only=implicit_only
     )
-    problem = arrays._replace(P=None, R=None, s=None, x=at.x, w=at.w, warm_start=basis)
+    # `P` only sets the units in which a constraint is tight.
+    problem = arrays._replace(R=None, s=None, x=at.x, w=at.w, warm_start=basis)
     return jnp.where(at.ok[..., None], primitive.run(finder, lax.stop_gradient(problem)), 0)
 
 

@@ -51,7 +51,8 @@ def tightened(
 
         binds = (abs(binding) == level) & (is_own | (sides.lower != sides.upper))
         basis = jnp.where(binds, jnp.sign(binding), 0).astype(jnp.int8)
-        roles = _roles(job, problem, at, own_sides, is_own, basis, value, least_violation)
+        with_units = problem._replace(P=arrays.P)
+        roles = _roles(job, with_units, at, own_sides, is_own, basis, value, least_violation)
         w = jnp.zeros_like(at.w)
         if moving.A is not None or moving.G is not None:  # only then do the multipliers count
             soft = kkt.soft_rows(problem, roles)

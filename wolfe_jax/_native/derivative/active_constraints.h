@@ -103,7 +103,7 @@ class ActiveSet {
  public:
   Span<State> roles;
 
-  // `problem` has no cost, and has the solution's basis as its warm start.
+  // `problem` has the solution's basis as its warm start.
   ActiveSet(const Problem& problem, const Matrices& matrices, Point solution, bool implicit_only,
             const Tolerances& tol, Workspace& ws)
       : roles(ws.span(problem.constraints(), inactive)),

@@ -27,7 +27,7 @@ inline Solved check_solve(const Program& program, Basis basis, Point point, doub
   combine_sparse(Px, matrices.P, point.x);
   assign(gradient, [&](int j) { return gradient.pack(j) + Px.pack(j) + program.q.pack(j); });
   const double force = largest(program.q) + largest(terms) + largest(point.x);
-  double gap = 0, reach = 0;
+  double gap = 0, reach = 0, stiffest = 1, unanswered = 0;
   bool is_lacking = false;
   for (int c = 0; c < basis.size; ++c) {
     const bool is_fixed = is_active(basis[c]) && basis[c] != temporarily_fixed;
@@ -35,10 +35,16 @@ inline Solved check_solve(const Program& program, Basis basis, Point point, doub
       return Solved::not_at_all;
     is_lacking = is_lacking || (program.is_equality(c) && !is_fixed);
     is_lacking = is_lacking || (basis[c] == temporarily_fixed && matrices.P[c][c] > 0);
+    if (basis[c] == temporarily_fixed)
+      unanswered = max(abs(gradient[c] - point.w[c]) - share * terms[c], unanswered);
     if (!is_fixed) continue;
+    if (program.compliance_of(c) > 0) stiffest = max(1 / program.compliance[c], stiffest);
     gap = max(abs(values[c] - program.upper[c]), gap);
     reach = max(abs(program.upper[c]), reach);
   }
+  // Nothing may pull on a variable that was left where it is, however small its unit.
+  is_lacking = is_lacking || unanswered > tol.residue * (largest(program.q) + largest(terms)) +
+                                              elimination_error * stiffest * largest(point.x);
   reach += largest(point.x) + tol.eps * force;
   const bool is_solved = is_finite(gradient) && is_finite(values) &&
                          largest(gradient) <= share * force && gap <= share * matrices.n * reach;
