@@ -142,10 +142,9 @@ def solve_path(
 ) -> Path:
     """Solve the problem with linear cost `q + t dq` for every `t` from 0 to `t_max`.
 
-    It takes no `h_lower`, penalties or `priority`.
-    The other arrays are those of `solve`, and batches and `jit` work in the same way. There are no
-    derivatives. The optimality conditions are checked at both ends of every segment, which by
-    convexity proves them between.
+    The other arrays are those of `solve`, but for `h_lower`, the penalties and `priority`. Batches
+    and `jit` work in the same way. There are no derivatives. The optimality conditions are checked
+    at both ends of every segment, which by convexity proves them between.
 
     Args:
         dq: The change of the linear cost for each unit of `t`, `(..., n)`.
