@@ -168,3 +168,15 @@ def test_a_task_moves_a_variable_whose_unit_is_a_millionth_of_anothers():
     value, slope = jax.jvp(x, (np.float32(3),), (np.float32(1),))
     np.testing.assert_allclose(value, [-4, -3, 2], atol=1e-4)
     np.testing.assert_allclose(slope, [-2, 0, -1], atol=1e-4)
+
+
+def test_a_light_crossed_row_holds_a_variable_at_its_bound_beside_another_crossed_row():
+    G = [[0, 1, 0], [-2, 0, -2], [-2, 0, -2], [0, 0, 1], [0, 0, 1], [0, 0, -1]]
+    p = dict(P=np.diag([9, 6, 9]), q=[0, -7, -60], G=G, h=[3, 3, 3, -3, -1, 1])
+    p |= dict(h_lower=[-np.inf, -np.inf, 4, -2, -3, 1], lb=[0, 1, -2], ub=[np.inf, 3, np.inf])
+    p = {name: np.array([X], float) for name, X in p.items()}
+    units = 2.0 ** np.array([[7, 4, 4]]), 2.0 ** np.array([[9, -8, -5, -7, 9, -7]])
+    probe = Probe(p, dict(priority=(0, 0, 1, 1, 2, 2)), units, np.float32)
+    np.testing.assert_allclose(probe.x, [[0.5, 7 / 6, -2]])
+    slope = probe.derivative(dict(h=np.array([[0.0, 1, 0, -1, 0, 0]])))
+    np.testing.assert_allclose(slope, [[-0.5, 0, 0]], atol=1e-4)

@@ -113,13 +113,6 @@ def _roles(
     pull = jnp.maximum(excess, 0) - jnp.maximum(shortfall, 0)
     is_between = jnp.minimum(excess, shortfall) > least_violation
     counts = is_own & (basis != 0)
-    # Crossed rows that are each at a side may keep each other there, so they are left as they are.
-    is_at_side = (
-        counts
-        & (sides.lower > sides.upper)
-        & (abs(jnp.minimum(excess, shortfall)) <= least_violation)
-    )
-    counts &= ~(is_at_side & (is_at_side.sum(-1, keepdims=True) > 1))
     over, under = counts & (pull > least_violation), counts & (pull < -least_violation)
     is_met = is_own & ~over & ~under & ((sides.lower == sides.upper) | is_between)
 
@@ -139,6 +132,10 @@ def _roles(
     )
     roles = kkt.find_roles(job, problem, at._replace(w=codes.astype(value.dtype)), codes)
 
+    # Of crossed rows that keep each other at a side, any move takes one between its sides.
+    is_at_side = (over | under) & (abs(jnp.minimum(excess, shortfall)) <= least_violation)
+    is_at_side &= sides.lower > sides.upper
+    is_between |= is_at_side & (abs(roles) == REDUNDANT) & (is_at_side.sum(-1, keepdims=True) > 1)
     # A row of the level that the others keep at its side shares the violation with them.
     roles = jnp.where(is_own & (abs(roles) == REDUNDANT), BEYOND * jnp.sign(roles), roles)
     beyond = jnp.where(is_between, BEYOND_BOTH, jnp.where(side < 0, -BEYOND, BEYOND))
