@@ -36,7 +36,7 @@ test: $(VENV)/with-test $(VENV)/torch $(KERNEL)
 # The same tests of the JAX solver, run as a GPU runs it.
 test-lockstep: $(VENV)/with-test $(KERNEL)
 	WOLFE_JAX_SCHEDULE=lockstep $(BIN)/python $(PYTEST) $(OF_ANSWERS) $(OF_DERIVATIVES) \
-		$(call tests,mpc_terms layer plain_calls batching) -k "not two_phase"
+		$(call tests,mpc mpc_terms layer plain_calls batching) -k "not two_phase"
 
 # `make test` runs the widest build that this processor has. These are the others, and the width of
 # AVX-512 in ordinary instructions, which runs anywhere.
